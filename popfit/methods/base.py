@@ -59,6 +59,10 @@ class Method(ABC):
     own_errors: ClassVar[bool] = False  # whether `residuals` and `with_errors` replace the model's observation errors
     process_noise = True  # False for a method that follows the skeleton
 
+    # Its sentences for a paper's methods section. They cite works by author and year.
+    likelihood_sentence: ClassVar[str] = ""
+    search_sentence: ClassVar[str] = ""  # or how it samples
+
     def __init__(self, problem: Problem, options: Any) -> None:
         self.problem, self.options, self.space = problem, options, problem.space
 
@@ -74,6 +78,11 @@ class Method(ABC):
     def objection(cls, problem: Problem) -> str | None:
         """Why the method cannot serve this model, if it cannot."""
         return None
+
+    @classmethod
+    def sentences(cls, problem: Problem, result: Result) -> tuple[str, str]:
+        """How this result's likelihood was computed, and its estimates found. Override it where options change that."""
+        return cls.likelihood_sentence, cls.search_sentence
 
     @abstractmethod
     def fit(self, runner: Runner, earlier: Result | None = None) -> Result:

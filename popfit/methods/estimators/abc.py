@@ -84,6 +84,11 @@ class Abc(Method):
     """An approximate posterior from simulations alone, by matching summaries of the data."""
 
     name = "abc"
+    likelihood_sentence = "No likelihood was computed: simulations were compared with the data by summary statistics."
+    search_sentence = (
+        "The posterior was approximated by sequential approximate Bayesian computation (Beaumont and others 2009), "
+        "with an adaptive distance (Prangle 2017)."
+    )
     Options = AbcOptions
     needs_density = joint = False
     bayesian = True

@@ -35,6 +35,10 @@ class GridMethod(MaximumLikelihood):
     """Maximum likelihood for one-state `step` models, by a hidden Markov chain on a grid."""
 
     name = "grid"
+    likelihood_sentence = (
+        "The likelihood was computed by discretising the state on a grid, as a hidden Markov model (Kitagawa 1987; "
+        "Zucchini and others 2016)."
+    )
     Options = GridOptions
     default_starts, start_sd, candidates = 4, 0.6, 3
 

@@ -41,6 +41,8 @@ class GrowthRate(Method):
     """The exponential growth rate of an outbreak's start, and R0 from it. Needs no model."""
 
     name = "growth-rate"
+    likelihood_sentence = "The counts were taken to grow exponentially, with normal errors on the log scale."
+    search_sentence = "The growth rate was estimated by ordinary least squares on the logs of the counts."
     Options = GrowthOptions
     needs_model = needs_density = joint = False
 

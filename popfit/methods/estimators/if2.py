@@ -121,6 +121,10 @@ class If2(ParticleMethod):
     """Maximum likelihood for any stochastic model, by iterated filtering and Fisher scoring."""
 
     name = "if2"
+    search_sentence = (
+        "It was maximised by iterated filtering (Ionides and others 2015), and then by steps that use the filter "
+        "without perturbations."
+    )
     Options = If2Options
     maximises = "noisy"
     searches_held = True

@@ -17,6 +17,7 @@ from popfit.methods.filter_choice import REPEATED_RUNS, exact_engine
 from popfit.methods.intervals.default import Integrated
 from popfit.parallel import Runner
 from popfit.results import Result
+from popfit.spec.problem import Problem
 
 
 class KalmanOptions(SearchOptions):
@@ -27,7 +28,15 @@ class Kalman(MaximumLikelihood):
     """Exact maximum likelihood for linear-Gaussian models, on the natural or the log scale."""
 
     name = "kalman"
+    likelihood_sentence = "The likelihood was computed exactly by the Kalman filter (Durbin and Koopman 2012)."
     Options = KalmanOptions
+
+    @classmethod
+    def sentences(cls, problem: Problem, result: Result) -> tuple[str, str]:
+        likelihood, search = super().sentences(problem, result)
+        if result.likelihood == "restricted":
+            likelihood = likelihood.replace("likelihood", "restricted likelihood (Patterson and Thompson 1971)")
+        return likelihood, search
 
     @cached_property
     def effects(self) -> dict[str, bool]:

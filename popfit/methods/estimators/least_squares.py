@@ -32,6 +32,10 @@ class LeastSquares(Trajectory):
     """The skeleton that is closest to the data in the sum of squares."""
 
     name = "least-squares"
+    likelihood_sentence = (
+        "The model's deterministic skeleton was compared with the data by least squares (Bates and Watts 1988)."
+    )
+    search_sentence = "The sum of squares was minimised by {optimizer}."
     Options = SquaresOptions
     needs_density = False
     own_errors = True

@@ -66,6 +66,10 @@ class LiuWest(ParticleMethod):
     """A quick approximate posterior and the evidence, from one pass of a particle filter."""
 
     name = "liu-west"
+    search_sentence = (
+        "The posterior was approximated in one pass of the filter, with the parameters carried by the particles (Liu "
+        "and West 2001)."
+    )
     Options = LiuWestOptions
     joint, bayesian = False, True
 

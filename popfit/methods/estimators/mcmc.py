@@ -50,6 +50,11 @@ class Mcmc(ChainMethod[ExactTarget]):
     """The posterior from an exact likelihood: Kalman, grid or trajectory."""
 
     name = "mcmc"
+    likelihood_sentence = "The likelihood was computed without Monte Carlo error."
+    search_sentence = (
+        "The posterior was sampled by the Metropolis-Hastings algorithm (Hastings 1970), with a proposal that was "
+        "fixed after a warm-up."
+    )
     Options = McmcOptions
 
     def __init__(self, problem: Problem, options: McmcOptions) -> None:

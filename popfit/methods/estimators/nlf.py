@@ -229,6 +229,10 @@ class Nlf(SurrogateMethod):
     """Match the data's short-term predictability to that of one long simulation. For stationary or seasonal series."""
 
     name = "nlf"
+    likelihood_sentence = (
+        "A quasi-likelihood was computed by nonlinear forecasting (Ellner and others 1998), from an autoregression "
+        "fitted to a long simulation."
+    )
     Options = NlfOptions
 
     def __init__(self, problem: Problem, options: NlfOptions) -> None:

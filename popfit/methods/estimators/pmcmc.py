@@ -51,6 +51,7 @@ class Pmcmc(ChainMethod[ParticleTarget], ParticleMethod):
     """The exact posterior of any stochastic model, by particle MCMC."""
 
     name = "pmcmc"
+    search_sentence = "The posterior was sampled by particle marginal Metropolis-Hastings (Andrieu and others 2010)."
     Options = PmcmcOptions
 
     def target(self, point: np.ndarray, runner: Runner, tuned: bool) -> ParticleTarget:

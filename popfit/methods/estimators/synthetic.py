@@ -100,6 +100,7 @@ class Synthetic(SurrogateMethod):
     """Match summaries of the data to those of simulations. For dynamics too chaotic or noisy to filter."""
 
     name = "synthetic"
+    likelihood_sentence = "The synthetic likelihood of summary statistics was estimated from simulations (Wood 2010)."
     Options = SyntheticOptions
 
     def surrogate(self, runs: int) -> SyntheticLikelihood:

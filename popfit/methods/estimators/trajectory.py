@@ -7,5 +7,9 @@ class Trajectory(MaximumLikelihood):
     """Maximum likelihood of the skeleton: all noise is taken to be in the observations."""
 
     name = "trajectory"
+    likelihood_sentence = (
+        "The likelihood was that of the model's deterministic skeleton, with all noise in the observations "
+        "(trajectory matching)."
+    )
     process_noise = False
     default_starts, start_sd, candidates = 12, 1.0, 40  # a skeleton's likelihood is rugged, and a batch is cheap

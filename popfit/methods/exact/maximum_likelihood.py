@@ -22,7 +22,14 @@ from popfit.methods.estimates import add_uncertainty, values_of
 from popfit.methods.exact.bfgs import Optimum, maximise
 from popfit.methods.exact.curvature import Curvature, examine
 from popfit.methods.exact.objective import Loglik
-from popfit.methods.exact.optimizers import Optimizer, Search, along_support_edge, refined_optimum, search_from
+from popfit.methods.exact.optimizers import (
+    OPTIMIZER_NAMES,
+    Optimizer,
+    Search,
+    along_support_edge,
+    refined_optimum,
+    search_from,
+)
 from popfit.methods.exact.starts import choose_starts, highest, label_peaks
 from popfit.methods.filter_choice import exact_filter, exact_objection
 from popfit.methods.intervals.default import (
@@ -77,6 +84,7 @@ class MaximumLikelihood(Method):
 
     Options: ClassVar[type[Block]] = SearchOptions
     maximises = "exact"
+    search_sentence = "It was maximised by {optimizer}."
     default_starts: ClassVar[int] = 6
     start_sd: ClassVar[float] = 1.0
     candidates: ClassVar[int] = 8
@@ -84,6 +92,11 @@ class MaximumLikelihood(Method):
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         return exact_objection(cls.name, problem)
+
+    @classmethod
+    def sentences(cls, problem: Problem, result: Result) -> tuple[str, str]:
+        optimizer = OPTIMIZER_NAMES[problem.method.get("optimizer") or "bfgs"]
+        return cls.likelihood_sentence, cls.search_sentence.format(optimizer=optimizer)
 
     def exact(self, calls: float) -> ExactFilter:
         return exact_filter(self.problem, self.name, calls)

@@ -16,6 +16,11 @@ from popfit.methods.exact.objective import Loglik, Objective
 from popfit.parallel import stream
 
 Optimizer = Literal["bfgs", "nelder-mead", "differential-evolution"]
+OPTIMIZER_NAMES = {
+    "bfgs": "the BFGS quasi-Newton method (Nocedal and Wright 2006)",
+    "nelder-mead": "the simplex method (Nelder and Mead 1965)",
+    "differential-evolution": "differential evolution (Storn and Price 1997)",
+}
 GLOBAL_REACH = 5.0  # on the working scale, to each side of the start
 
 

@@ -36,6 +36,8 @@ class ParticleOptions(Block):
 class ParticleMethod(Method):
     """What the methods that rest on the particle filter share."""
 
+    likelihood_sentence = "The likelihood was estimated by a particle filter (Gordon and others 1993)."
+
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         return particle_objection(problem)

@@ -55,6 +55,7 @@ class SurrogateMethod(Method):
     """An estimator that maximises a surrogate likelihood."""
 
     needs_density = joint = False
+    search_sentence = "It was maximised by an evolution strategy (Hansen 2016)."
 
     @abstractmethod
     def surrogate(self, runs: int) -> Surrogate:
