@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -60,7 +61,7 @@ class ExactFilter(Filter):
     """A likelihood with no Monte Carlo error."""
 
     monte_carlo = False
-    has_gradient = False  # whether `gradient` is available
+    has_gradient = False  # whether `gradients` is available
     batches = True  # whether `loglik` of a batch is cheaper than one call for each member
 
     @abstractmethod
@@ -73,11 +74,21 @@ class ExactFilter(Filter):
             found = sum(self.series_loglik(values, series) for series in self.problem.series) + self.jacobian
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def gradient(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-likelihood at one set of values, and its derivatives by the free ones."""
+    def series_gradients(self, values: np.ndarray, series: Series) -> tuple[np.ndarray, np.ndarray]:
+        """`series_loglik`, and its derivatives by the values as (batch, parameters). A fixed one's may be left 0."""
         raise NotImplementedError
 
-    @property
+    def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`loglik` of a batch, and its derivatives. Where a derivative is not finite, callers take differences."""
+        logliks, slopes = np.full(len(values), self.jacobian), np.zeros(values.shape)
+        with np.errstate(all="ignore"):
+            for series in self.problem.series:
+                own_logliks, own_slopes = self.series_gradients(values, series)
+                logliks += own_logliks
+                slopes += own_slopes
+        return np.where(np.isfinite(logliks), logliks, -np.inf), slopes
+
+    @cached_property
     def jacobian(self) -> float:
         return float(sum(series.total_jacobian for series in self.problem.series))
 

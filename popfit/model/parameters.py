@@ -140,8 +140,12 @@ class Space:
         return Evaluator(free.get(p.name, number(p.value)) for p in self.parameters)
 
     @cached_property
-    def _slopes(self) -> Evaluator:
-        return Evaluator(derivative(e, p.name) for e in self._natural.roots for p in self.coordinates)
+    def _slopes(self) -> tuple[Evaluator, np.ndarray, np.ndarray]:
+        """The entries of the Jacobian that are not always 0, with their rows and columns."""
+        values, names = self._natural.roots, [p.name for p in self.coordinates]
+        entries = [(row, k) for row, e in enumerate(values) for k, name in enumerate(names) if name in e.names]
+        rows, columns = np.array(entries, dtype=int).reshape(-1, 2).T
+        return Evaluator(derivative(values[row], names[k]) for row, k in entries), rows, columns
 
     @cached_property
     def _prior(self) -> Evaluator:
@@ -170,8 +174,10 @@ class Space:
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """d values / d point, shaped (..., parameters, coordinates)."""
-        slopes = self._tabulate(self._slopes, np.clip(point, -300, 300))
-        return slopes.reshape(*point.shape[:-1], len(self.parameters), self.size)
+        slopes, rows, columns = self._slopes
+        found = np.zeros((*point.shape[:-1], len(self.parameters), self.size))
+        found[..., rows, columns] = self._tabulate(slopes, np.maximum(np.minimum(point, 300), -300))
+        return found
 
     def working(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """The inverse of `natural`. A value on its bound is moved `margin` inside, or else maps to infinity."""

@@ -102,7 +102,12 @@ class GridFilter(ExactFilter):
         chains = ((self._natural_twin(member) or self)._chain(member, series, keep=False) for member in values)
         return np.array([rows.sum() for _, rows in chains])
 
+    def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logliks, slopes = zip(*map(self.gradient, values), strict=True)
+        return np.array(logliks), np.array(slopes)
+
     def gradient(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood at one set of values, and its derivatives by the free ones."""
         if twin := self._natural_twin(values):
             return twin.gradient(values)
         loglik, found = self.jacobian, np.zeros(len(values))

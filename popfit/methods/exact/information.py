@@ -22,19 +22,19 @@ def observed_information(objective: Objective, point: np.ndarray, gradient: np.n
         steps = _difference_steps(objective, point)
         return np.asarray(second_differences(objective, point, np.diag(steps)) / np.outer(steps, steps))
 
-    def gradient_at(step: np.ndarray) -> np.ndarray:
-        return objective.value_and_gradient(point + step)[1]
+    def gradients_at(steps: np.ndarray) -> np.ndarray:
+        return objective.values_and_gradients(point + np.diag(steps))[1]
 
     scale = objective.scale(point)
     if gradient is not None and len(point) > 1:
         # One-sided steps cost half as much. They are so short that a change of grid spoils them, and their symmetry.
         steps = 3e-6 * scale
-        one_sided = np.array([gradient - gradient_at(step) for step in np.diag(steps)]) / steps[:, None]
+        one_sided = (gradient - gradients_at(steps)) / steps[:, None]
         typical = np.sqrt(np.abs(np.diag(one_sided))) + 0.1 / scale
         if (np.abs(one_sided - one_sided.T) < 1e-4 * np.outer(typical, typical)).all():
             return np.asarray((one_sided + one_sided.T) / 2)
     steps = 5e-4 * scale
-    central = np.array([gradient_at(-step) - gradient_at(step) for step in np.diag(steps)]) / (2 * steps[:, None])
+    central = (gradients_at(-steps) - gradients_at(steps)) / (2 * steps[:, None])
     return np.asarray((central + central.T) / 2)
 
 

@@ -51,6 +51,11 @@ class Objective(ABC):
         gradient = np.where(usable, one_sided, 0.0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
         return float(found[0]), gradient
 
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`value_and_gradient` for a batch."""
+        values, gradients = zip(*map(self.value_and_gradient, points), strict=True)
+        return np.array(values), np.array(gradients)
+
 
 def bounded_coordinates(space: Space) -> np.ndarray:
     return np.array([np.isfinite([p.low, p.high]).any() for p in space.coordinates], dtype=bool)
@@ -82,12 +87,23 @@ class Loglik(Objective):
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.has_gradient:
             return super().value_and_gradient(point)
-        clipped = self.clipped(point)
+        logliks, gradients = self.values_and_gradients(point[None])
+        return float(logliks[0]), gradients[0]
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.has_gradient:
+            return super().values_and_gradients(points)
+        clipped = self.clipped(points)
         values = self.space.natural(clipped)
-        found = recorded(values, lambda: np.append(*self.filter.gradient(values)))
-        loglik, by_values = found[:1], found[1:]
-        reached(loglik, values[None])
-        return float(loglik[0]), np.nan_to_num(by_values @ self.space.jacobian(clipped)) * (clipped == point)
+        found = recorded(values, lambda: np.column_stack(self.filter.gradients(values)))
+        logliks, by_values = found[:, 0], found[:, None, 1:]
+        reached(logliks, values)
+        with np.errstate(all="ignore"):
+            gradients = (by_values @ self.space.jacobian(clipped))[:, 0]
+        if not np.isfinite(gradients).all():  # as for sqrt(x) at 0, where the likelihood itself may be sound
+            for k in np.flatnonzero(~np.isfinite(gradients).all(axis=1)):
+                gradients[k] = 0.0 if logliks[k] == -np.inf else super().value_and_gradient(points[k])[1]
+        return logliks, gradients if self.resolved is None else gradients * (clipped == points)
 
 
 class Subspace(Objective):
@@ -113,6 +129,12 @@ class Subspace(Objective):
             return super().value_and_gradient(point)
         value, gradient = self.whole.value_and_gradient(self.lift(point))
         return value, gradient @ self.basis
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.has_gradient:
+            return super().values_and_gradients(points)
+        values, gradients = self.whole.values_and_gradients(self.lift(points))
+        return values, gradients @ self.basis
 
 
 class Quantity:
@@ -176,3 +198,6 @@ class LevelSet(Subspace):
         normal = self.quantity.gradient(lifted)
         along_set = gradient - normal * (gradient @ self.direction) / (normal @ self.direction)
         return value, along_set @ self.basis
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return Objective.values_and_gradients(self, points)
