@@ -12,7 +12,7 @@ from typing import NamedTuple
 from popfit.model.clock import END
 from popfit.model.distribution import value_of
 from popfit.model.exact import SEEN, ObservedStep
-from popfit.model.expr import Expr, equal, if_else, substitute, symbol, total
+from popfit.model.expr import Expr, equal, if_else, substitute, symbol
 from popfit.model.model import Model
 
 
@@ -27,10 +27,10 @@ def unguided(state: str) -> str:
 
 
 class GuidedStep(NamedTuple):
-    """The arguments of `Program.guided`, on the natural scale."""
+    """The arguments of `Program.guided`, on the natural scale. Each exact observable has a term of the log ratio."""
 
     equations: dict[str, Expr]
-    log_ratio: Expr
+    log_ratios: dict[str, Expr]
     looks_at: list[str]
 
 
@@ -50,9 +50,11 @@ def exact_proposal(model: Model, step: ObservedStep) -> GuidedStep:
     meanings = step.meanings(arrivals, seen)
     equations = {state: substitute(e, meanings) for state, e in step.equations.items()}
     equations |= {state: if_else(seen[state], value, equations[state]) for state, value in arrivals.items()}
-    log_ratio = total(
-        if_else(seen[state], substitute(transition.log_density, meanings) + log_jacobians[state], 0)
+    log_ratios = {
+        transition.reading.observable: if_else(
+            seen[state], substitute(transition.log_density, meanings) + log_jacobians[state], 0
+        )
         for state, transition in zip(arrivals, step.transitions, strict=True)
-    )
+    }
     changed = {state: e for state, e in equations.items() if e is not model.equations[state]}
-    return GuidedStep(changed, log_ratio, [*of_the_row, *(value_of(reading.observable) for reading in readings)])
+    return GuidedStep(changed, log_ratios, [*of_the_row, *(value_of(reading.observable) for reading in readings)])

@@ -15,7 +15,7 @@ class ParticleKernel(Protocol):
     `x` is (columns, particles). The random numbers depend on `seed`, and never on `threads`. For each row that
     has been filtered, `loglik` is the log of the mean weight, `ess` the effective sample size and `faults` the
     number of particles whose weight was NaN, which count as dead. Where the program has several blocks, these are
-    the sum, the least and the greatest over the blocks.
+    the sum, the least and the greatest over the blocks, and `block_loglik` and `block_ess` are (rows, blocks).
 
     Along a panel, `filter` draws the initial state itself at each series' first row, so it may begin at any of those.
     Series s has the inputs `inputs[s]` and the seed `seed ^ keys[s]`, and gets the numbers that it would get alone.
@@ -28,6 +28,8 @@ class ParticleKernel(Protocol):
     loglik: np.ndarray
     ess: np.ndarray
     faults: np.ndarray
+    block_loglik: np.ndarray
+    block_ess: np.ndarray
 
     @property
     def x(self) -> np.ndarray: ...
@@ -49,7 +51,7 @@ class ParticleKernel(Protocol):
         """For each row of first:last, resample by the previous weights, advance and weigh.
 
         Returns the next row. It stops early after a row where all died or, if `strict`, any went wrong. Going on
-        from a row where all died keeps every particle.
+        from a row where all died keeps every particle, in the blocks where they did.
         """
 
     def weights(self, block: int = 0) -> np.ndarray:

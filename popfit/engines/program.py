@@ -49,7 +49,7 @@ LOG_RATIO = "@log ratio"  # of the model to a proposal, summed over the steps si
 
 @dataclass(frozen=True)
 class ResamplingBlock:
-    """Columns that are resampled together, and the log weight by which they are."""
+    """Columns that are resampled together, with their observables, and the log weight by which they are."""
 
     columns: tuple[str, ...]
     weigh: Expr
@@ -108,23 +108,31 @@ class Program:
         round_keeping_total(x, [position[name] for name in self.whole], position[FAULT])
         return x
 
-    def guided(self, proposal: Mapping[str, Expr], log_ratio: Expr, looks_at: Collection[str] = ()) -> Program:
+    def guided(
+        self, proposal: Mapping[str, Expr], log_ratio: Expr | Sequence[Expr], looks_at: Collection[str] = ()
+    ) -> Program:
         """With steps drawn from a proposal q in place of the model's f, and weights multiplied by f / q.
 
         `proposal` replaces entries of `step`, and `log_ratio` is log f - log q for one step. Both see the old columns,
         and share the draws that they have in common. They may use `upcoming(name)` for the names in `looks_at`, which
         are those of the record of the row being approached, such as its time or `value_of` an observable.
+        With blocks, `log_ratio` has a term for each.
         """
-        if self.blocks:
-            raise ValueError("one ratio cannot be shared out among blocks")
-        entered = {LOG_RATIO: ZERO} | {upcoming(name): symbol(name) for name in looks_at}
+        names = [f"{LOG_RATIO} {k}" for k in range(len(self.partition))]
+        terms = [log_ratio] if isinstance(log_ratio, Expr) else log_ratio
+        sums = {name: symbol(name) + term for name, term in zip(names, terms, strict=True)}
+        entered = dict.fromkeys(names, ZERO) | {upcoming(name): symbol(name) for name in looks_at}
         return replace(
             self,
             columns=(*self.columns, *entered),
             initial=self.initial | dict.fromkeys(entered, ZERO),
             enter=self.enter | entered,
-            step={**self.step, **proposal, LOG_RATIO: symbol(LOG_RATIO) + log_ratio},
-            weigh=self.weigh + symbol(LOG_RATIO),
+            step={**self.step, **proposal, **sums},
+            weigh=self.weigh + total(map(symbol, names)),
+            blocks=tuple(
+                ResamplingBlock((*block.columns, name), block.weigh + symbol(name))
+                for block, name in zip(self.blocks, names, strict=False)
+            ),
         )
 
     def varying(self, columns: Mapping[str, Expr], meanings: Mapping[str, Expr], inputs: Sequence[str] = ()) -> Program:
@@ -186,20 +194,21 @@ def build_program(model: Model, blocks: Sequence[Collection[str]] = (), filterin
         return log(lowered) if state in logged else lowered
 
     initial = {state: stored(state, e) for state, e in model.initial.items()}
-    valid = [equal(symbol(state), symbol(state)) for state in model.equations]  # that is, not NaN
+    valid = {state: equal(symbol(state), symbol(state)) for state in model.equations}  # that is, not NaN
     reactions: tuple[Reaction, ...] = ()
     if model.kind == "flows":
         initial |= dict.fromkeys(model.counted, ZERO)
         initial[FAULT] = initial_fault(initial[state] for state in model.compartments)
-        valid.append(UNFROZEN)
+        valid[FAULT] = UNFROZEN
         step, reactions = (euler_step(model), ()) if model.simulator == "euler" else gillespie_step(model)
     else:
         step = {state: stored(state, e) for state, e in model.equations.items()}
-    sound = pairwise("and", valid)
+    sound = pairwise("and", list(valid.values()))
 
     def log_weight(names: Collection[str]) -> Expr:
         observed = replace(model, observe={name: e for name, e in model.observe.items() if name in names})
-        return if_else(sound, row_density(observed, logged), NAN)
+        own = [condition for name, condition in valid.items() if name in names or name == FAULT]
+        return if_else(pairwise("and", own), row_density(observed, logged), NAN)
 
     if blocks and sorted(name for names in blocks for name in names if name in model.observe) != sorted(model.observe):
         raise ValueError("each observable must be in exactly one block")
@@ -210,7 +219,7 @@ def build_program(model: Model, blocks: Sequence[Collection[str]] = (), filterin
         record=record_names(model),
         initial=initial,
         step=step,
-        weigh=log_weight(model.observe),
+        weigh=log_weight({*model.observe, *model.equations}),
         report=tuple(if_else(sound, e, NAN) for e in (*natural, *(stored("", e) for e in model.observe.values()))),
         reactions=reactions,
         whole=model.compartments,
@@ -223,10 +232,10 @@ def build_program(model: Model, blocks: Sequence[Collection[str]] = (), filterin
 def _guided_to_exact_values(program: Program, model: Model, stored: Callable[[str, Expr], Expr]) -> Program:
     step = observed_step(model)
     if isinstance(step, str):
-        return replace(program, weigh=NAN)
+        return replace(program, weigh=NAN, blocks=())
     if not step.transitions:
         return program
-    equations, log_ratio, looks_at = exact_proposal(model, step)
+    equations, terms, looks_at = exact_proposal(model, step)
     predictions = {unguided(state): state for state in equations}
     program = replace(
         program,
@@ -234,4 +243,6 @@ def _guided_to_exact_values(program: Program, model: Model, stored: Callable[[st
         initial=program.initial | {name: program.initial[state] for name, state in predictions.items()},
         step=program.step | {name: program.step[state] for name, state in predictions.items()},
     )
-    return program.guided({state: stored(state, e) for state, e in equations.items()}, stored("", log_ratio), looks_at)
+    groups = [block.columns for block in program.blocks] or [tuple(terms)]
+    log_ratios = [stored("", total(term for name, term in terms.items() if name in group)) for group in groups]
+    return program.guided({state: stored(state, e) for state, e in equations.items()}, log_ratios, looks_at)

@@ -75,6 +75,19 @@ def test_each_block_has_its_own_weights_and_ancestors(engine, walks):
         assert np.abs(np.bincount(kernel.ancestors(block), minlength=700) - 700 * before).max() < 1 + 1e-6
 
 
+def test_a_block_that_dies_leaves_the_others_their_weights(engine, walks):
+    problem, ys, program = walks
+    problem.series[0].y[3, 5] = 1e200  # of the first block
+    kernel = filtered(problem, program, engine, 700, 1)
+    assert kernel.loglik[3] == kernel.block_loglik[3, 0] == -np.inf
+    np.testing.assert_allclose(kernel.block_loglik[:3].sum(axis=1), kernel.loglik[:3])
+    assert kernel.block_loglik[3, 5] == pytest.approx(np.log(stats.norm.pdf(ys[0, 3], kernel.x[0], 0.5).mean()))
+    assert kernel.block_ess[3, 5] == pytest.approx(1 / np.square(kernel.weights(5)).sum())
+    assert kernel.filter(4, 5) == 5
+    np.testing.assert_array_equal(kernel.ancestors(0), np.arange(700))
+    assert len(set(kernel.ancestors(1))) < 600
+
+
 def test_a_simulation_starts_from_each_blocks_filtered_states(engine, walks):
     problem, _, program = walks
     kernel = filtered(problem, program, engine, 3000, 1)

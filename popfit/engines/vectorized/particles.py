@@ -30,6 +30,7 @@ class VectorizedParticleKernel:
     def __init__(self, program: Program, timeline: Timeline, particles: int) -> None:
         self.program, self.timeline, self.particles, self.seed = program, timeline, particles, 0
         self.loglik, self.ess, self.faults = np.zeros((3, len(timeline.rows)))
+        self.block_loglik, self.block_ess = np.zeros((2, len(timeline.rows), len(program.partition)))
         self._stages = {
             name: (tuple(stage), Evaluator(stage.values()))
             for name, stage in (("initial", program.initial), ("enter", program.enter), ("step", program.step))
@@ -84,7 +85,7 @@ class VectorizedParticleKernel:
             self._resample()
             self._advance(row)
             self._take_weights(row, self._weigh(self._values(self.timeline.rows[row])))
-            if self._weights is None or (strict and self.faults[row]):
+            if self.loglik[row] == -np.inf or (strict and self.faults[row]):
                 return row + 1
         return last
 
@@ -133,7 +134,8 @@ class VectorizedParticleKernel:
         blocks = [_weigh(logs if np.ndim(logs) else np.full(self.particles, logs)) for logs in log_weights]
         weights, logliks, sizes, faults = zip(*blocks, strict=True)
         self.loglik[row], self.ess[row], self.faults[row] = sum(logliks), min(sizes), max(faults)
-        self._weights = list(weights) if self.loglik[row] > -np.inf else None
+        self.block_loglik[row], self.block_ess[row] = logliks, sizes
+        self._weights = list(weights) if max(logliks) > -np.inf else None
 
     def _gillespie(self, record: Mapping[str, Any]) -> None:
         """Gillespie's (1977) direct method: wait Exp(sum of rates), and pick a reaction in proportion to its rate.
@@ -170,7 +172,7 @@ def _weigh(logs: np.ndarray) -> tuple[np.ndarray, float, float, int]:
         logs, faults = np.where(wrong, -np.inf, logs), wrong.sum()
         peak = logs.max()
     if peak == -np.inf:
-        return np.zeros_like(logs), -np.inf, 0.0, faults
+        return np.ones_like(logs), -np.inf, 0.0, faults
     weights = np.exp(logs - peak)
     total = weights.sum()
     return weights, peak + np.log(total / len(logs)), total**2 / np.square(weights).sum(), faults

@@ -51,6 +51,7 @@ class CompiledParticleKernel:
         tiles, blocks = math.ceil(particles / TILE), len(program.partition)
         self.program, self.particles, self.seed = program, particles, 0
         self.loglik, self.ess, self.faults = np.zeros((3, len(timeline.rows)))
+        self.block_loglik, self.block_ess = np.zeros((2, len(timeline.rows), blocks))
         steps_a_row = len(timeline.steps) / len(timeline.rows) + 1
         step_work = max(1, len(program.columns) // COLUMNS_A_UNIT) * (REACTIONS_A_STEP if program.reactions else 1)
         self._row_work = particles * steps_a_row * step_work
@@ -64,6 +65,7 @@ class CompiledParticleKernel:
             "edges": np.zeros((blocks, tiles + 1)),
             "gains": np.zeros((blocks, tiles)),
             "ancestors": np.zeros((blocks, tiles * TILE), dtype=np.uint32),
+            "living": np.zeros(blocks, dtype=np.int64),
             "block_of": np.array(program.block_of, dtype=np.int64),
             "inputs": np.zeros((len(timeline.bounds) - 1, len(program.inputs))),
             "bounds": timeline.bounds,
@@ -75,7 +77,7 @@ class CompiledParticleKernel:
             **{
                 name: np.ascontiguousarray(getattr(timeline, name), dtype=float) for name in ("origin", "steps", "rows")
             },
-            **{name: getattr(self, name) for name in ("loglik", "ess", "faults")},
+            **{name: getattr(self, name) for name in ("loglik", "ess", "faults", "block_loglik", "block_ess")},
         }
         self._frame = LoopFrame(
             **{stage: own[stage] for stage in STAGES},
@@ -129,7 +131,7 @@ class CompiledParticleKernel:
         return last
 
     def weights(self, block: int = 0) -> np.ndarray:
-        if not self._frame.weighted:
+        if not (self._frame.weighted and self._arrays["living"][block]):
             return np.full(self.particles, 1 / self.particles)
         sums = self._arrays["sums"][self._frame.side, block]
         within = sums.copy()

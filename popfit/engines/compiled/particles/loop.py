@@ -31,7 +31,8 @@ LoopFrame = frame_type(  # all that the threads share
     *("x", "sums"),  # each holds two copies: (2, columns, padded particles) and (2, blocks, padded particles)
     *("summaries", "edges", "gains", "ancestors"),  # each has one part a block
     "block_of",  # each column's block
-    *("loglik", "ess", "faults"),
+    "living",  # for each block, whether any particle had weight at the last row
+    *("loglik", "ess", "faults", "block_loglik", "block_ess"),
     *("inputs", "origin", "steps", "first_step", "rows"),
     "reports",  # (rows, outputs, particles)
     *("task", "seed", "first", "last", "strict", "chunks"),
@@ -167,9 +168,10 @@ class _ParticleLoop(Fields):
         code = self.code
         with code.loop(self["blocks"], 1) as block:
             ancestors = self._ancestors(block) + start
-            with code.when(self["weighted"].differs(0)):
+            weighted = self["weighted"].differs(0) & self.array("living", INTEGER)[block].differs(0)
+            with code.when(weighted):
                 find_ancestors(self._weights(side, block), start, size, ancestors, Array(self.work) + NOISE * TILE)
-            with code.when(self["weighted"].equals(0)), code.loop(code.constant(TILE, INTEGER), 1) as i:
+            with code.when(~weighted), code.loop(code.constant(TILE, INTEGER), 1) as i:
                 ancestors[i] = (start + i.intrinsic("smin", size - 1)).convert("trunc", WORD)
         with code.span(self.zero, self["columns"]) as column:
             source, target = self._column(side, column), self._slot(column)
@@ -191,6 +193,9 @@ class _ParticleLoop(Fields):
         with code.loop(self["blocks"], 1) as block:
             offset = as_uniform(single_bits(self.work))
             own = combine(self._weights(new, block), self._summaries(block), self["particles"], offset)
+            cell = row * self["blocks"] + block
+            self.array("block_loglik")[cell], self.array("block_ess")[cell] = own.loglik, own.ess
+            self.array("living", INTEGER)[block] = (own.loglik > -math.inf).count()
             loglik.value = loglik.value + own.loglik
             ess.value = at_most(ess.value, own.ess)
             faults.value = at_least(faults.value, own.faults)
@@ -198,7 +203,7 @@ class _ParticleLoop(Fields):
             self.array(name)[row] = result.value
 
         alive = loglik.value > -math.inf
-        self.address("side")[0], self.address("weighted")[0] = new, alive.count()
+        self.address("side")[0], self.address("weighted")[0] = new, code.constant(1, INTEGER)
         stop = ~alive | (self["strict"].differs(0) & (faults.value > 0))
         signal = stop.select(self.address("stopped").pointer, self.address("open_row").pointer)
         Array(signal, INTEGER).add_atomically(1)
