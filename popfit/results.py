@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
-Likelihood = Literal["exact", "particle", "synthetic", "quasi", "restricted"]
-TRUE_LIKELIHOODS = ("exact", "particle")
+Likelihood = Literal["exact", "particle", "synthetic", "quasi", "restricted", "block", "ensemble"]
+APPROXIMATE_LIKELIHOODS = ("block", "ensemble")  # of all the data, but with an error that no effort removes
+TRUE_LIKELIHOODS = ("exact", "particle", *APPROXIMATE_LIKELIHOODS)
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Result:
         if not self.maximised or self.loglik is None or self.likelihood not in TRUE_LIKELIHOODS:
             return None
         return criteria(self.loglik, self.n_params, self.n_obs)[name]
+
+    @property
+    def approximate(self) -> bool:
+        """Whether `loglik` is an approximation to the model's, beyond any Monte Carlo error."""
+        return self.likelihood in APPROXIMATE_LIKELIHOODS
 
     @property
     def aic(self) -> float | None:
@@ -137,7 +143,7 @@ class Result:
         return self.tables.get("states")
 
     def to_json(self) -> dict[str, Any]:
-        found = {"format": FORMAT} | {name: getattr(self, name) for name in _SCALARS + _CRITERIA}
+        found = {"format": FORMAT} | {name: getattr(self, name) for name in (*_SCALARS, *_CRITERIA, "approximate")}
         for group in ("parameters", "derived"):
             found[group] = {name: estimate.to_json() for name, estimate in getattr(self, group).items()}
         return dict(strict_json(found | {"warnings": list(map(asdict, self.warnings)), "details": self.details}))

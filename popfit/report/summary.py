@@ -13,6 +13,8 @@ _LIKELIHOODS = {
     "synthetic": "synthetic log-likelihood",
     "quasi": "log quasi-likelihood",
     "restricted": "restricted log-likelihood",
+    "block": "approximate log-likelihood, by blocks",
+    "ensemble": "approximate log-likelihood, by an ensemble",
 }
 _SOURCES = {
     "normal": "the estimates' covariance",
@@ -66,6 +68,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
 def _settings(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if grid := details.get("grid"):
         yield "grid", f"{grid['cells']} cells, {grid['rule']} rule"
+    if blocks := details.get("blocks"):
+        yield "blocks", f"{blocks['count']}, by {' and '.join(blocks['dimensions'])}"
     for name in ("particles", "replicates", "simulations", "chains", "iterations"):
         if name in details:
             yield name, f"{details[name]:,}"

@@ -182,6 +182,7 @@ class Problem:
     warnings: tuple[ResultWarning, ...] = ()
     scenarios: Scenarios | None = None
     dt_stated: bool = False  # by the spec or its model file
+    blocks: tuple[str, ...] = ()  # the dimensions whose labels a particle filter resamples apart; its method sets them
 
     @property
     def n_obs(self) -> int:
