@@ -34,6 +34,8 @@ REPEATED_PARTICLES, REPEATED_RUNS = 2000, 100  # of a filter that is run for eac
 
 def skeleton_objection(problem: Problem) -> str | None:
     flat = problem.model.flat
+    for name in problem.model.effects.values:
+        return f"{name} is random, and the skeleton would give every series the same value"
     return f"the skeleton needs an initial value for {flat[0]}, which is flat" if flat else None
 
 

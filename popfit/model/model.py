@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from popfit.errors import Place
 from popfit.model.distributions import without_noise
+from popfit.model.effects import Effects
 from popfit.model.elements import Element
 from popfit.model.expr import ZERO, Expr, exp, names_in, substitute, symbol
 from popfit.model.rewrites import accurate
@@ -59,7 +60,7 @@ class Model:
 
     Indices, stages and lags are already written out, and `lowered` has made the accumulators states.
     `elements` says what each indexed name is an element of,
-    `hidden` has the states and flows that stages and lags have added, and `order` the other names as written.
+    `hidden` has the states and flows that stages, lags and `effects` add, and `order` the other names as written.
     """
 
     name: str
@@ -91,10 +92,16 @@ class Model:
     order: tuple[str, ...] = ()
     divisible: bool = False  # whether a step may be cut short
     stated: dict[str | None, dict[str, float]] = field(default_factory=dict)  # the parameters' values, by series
+    effects: Effects = field(default_factory=Effects)
 
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.initial)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether nothing moves: there is no state, or none but those of random effects."""
+        return len(self.initial) == len(self.effects.states)
 
     @property
     def compartments(self) -> tuple[str, ...]:

@@ -68,10 +68,10 @@ class StationaryStart:
         with np.errstate(over="ignore"):
             return {state: np.exp(x) if state in self.logged else x for state, x in named}
 
-    def as_expression(self) -> Expr:
+    def as_expression(self, label: str = "stationary") -> Expr:
         """The distribution of a single state, in closed form."""
         ((T,),), (c,), Q = self.step.matrix, self.step.offset, np.ravel(np.array(self.step.variance, dtype=object))[0]
-        return draw("lognormal" if self.logged else "normal", [c / (1 - T), sqrt(Q / (1 - T * T))], "stationary")
+        return draw("lognormal" if self.logged else "normal", [c / (1 - T), sqrt(Q / (1 - T * T))], label)
 
     def failure(self, values: Mapping[str, Any]) -> ComputationError | None:
         """Why there is no stationary distribution, if at any of these values there is none."""

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from popfit.errors import InputError, listing, near_miss, shorten, suggest
+from popfit.model.effects import Effects
 from popfit.model.expr import ZERO, Expr, names_in, substitute, symbol
 from popfit.model.laws import as_draw
 from popfit.model.lowering import lowered
 from popfit.model.model import Event, Flow, Kind, Model
 from popfit.spec.declaration import Entry, base_of
+from popfit.spec.effects import with_conditional_starts
 from popfit.spec.notation.dimensions import with_shape
 from popfit.spec.notation.expansion import Expansion
 from popfit.spec.notation.joint import join_multinomials
@@ -52,6 +54,8 @@ class Equations:
         self.columns = self._columns()
         self.known.update(self.columns)
         # An inherited `let` may be left over, with its parameters removed, after an extension.
+        for entry in expansion.random.written.values():
+            self.check_names(entry.value, entry, "parameters")
         needed = {name: e for name, e in self.named.items() if not e.inherited or e.value.names <= self.known}
         for name, entry in needed.items():
             self.check_names(entry.value, entry, "let" if name in self.sections["let"] else "track")
@@ -59,6 +63,7 @@ class Equations:
         self.lets = written_out({name: entry.value for name, entry in needed.items()}, self.named, "let")
 
     def model(self) -> Model:
+        effects = self._effects()
         initial = self._initial()
         moving = "ode" if self.kind == "ode" else "step"
         equations = {
@@ -78,7 +83,7 @@ class Equations:
         roots = [*initial.values(), *equations.values(), *observe.values(), *accumulate.values(), *track.values()]
         roots += [e for flow in flows for e in (flow.rate, flow.noise)]
         roots += [e for event in events for e in event.changes.values()]
-        used = names_in(roots)
+        used = names_in([*roots, *effects.values.values()])
         parameters = tuple(name for name in self.parameters if name in used)
         model = Model(
             name=self.declaration.name,
@@ -104,19 +109,41 @@ class Equations:
             elements=dict(self.vocabulary.elements),
             hidden=frozenset(self.expansion.hidden),
             order=tuple(self.expansion.order),
+            effects=effects,
         )
-        return lowered(model)
+        return with_conditional_starts(lowered(model))
+
+    def _effects(self) -> Effects:
+        """A distribution may use parameters, covariates and other random effects: nothing that changes in time."""
+        random = self.expansion.random
+        changing = {*self.sections["initial"], *self.counts, *TIME}.difference(random.states)
+        distributions = {}
+        for name, entry in random.written.items():
+            distributions[name] = e = self._written_out(entry.value, entry, "parameters")
+            noisy = [used for used in entry.value.names if used in self.lets and self.lets[used].random]
+            for used in sorted([*(e.names & changing), *noisy]):
+                cause = f"the distribution of {entry.written} uses {self._base(used)}, which changes from step to step"
+                remedy = "An effect is drawn once, from parameters, tables and columns that are constant in a series."
+                raise InputError(cause, remedy, entry.place)
+        return Effects(tuple(random.states), distributions, {name: self.lets[name] for name in random.written})
 
     def derived(self) -> dict[str, Expr]:
-        """An inherited quantity whose parameters an extension has removed is left out."""
+        """An inherited quantity whose parameters an extension has removed is left out.
+
+        One that depends on a random effect is in terms of that effect's states and covariates too.
+        """
         entries, parameters = self.sections["derived"], set(self.parameters)
+        random = self.expansion.random
+        of_effects = names_in(self.lets[name] for name in random.written)
         parsed = {name: substitute(entry.value, self.lets) for name, entry in entries.items()}
         found = {}
         for name, e in written_out(parsed, entries, "derived").items():
-            strangers, (_, place, inherited, written) = sorted(e.names - parameters), entries[name]
-            if inherited and (strangers or name in parameters):
+            known = parameters if e.names.isdisjoint(random.states) else parameters | of_effects
+            strangers, (_, place, inherited, written) = sorted(e.names - known), entries[name]
+            taken = name in parameters or name in random.written
+            if inherited and (strangers or taken):
                 continue
-            if name in parameters:
+            if taken:
                 raise InputError(f"'{written}' is both a parameter and a derived quantity", "Rename one.", place)
             if e.random or (strangers and strangers[0] in self.known):
                 cause = f"derived.{written} depends on {self._base(strangers[0]) if strangers else 'a random draw'}"

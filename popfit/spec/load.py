@@ -25,6 +25,7 @@ from popfit.model.stationary import stationary_start
 from popfit.spec.censoring import with_censored
 from popfit.spec.declaration import declare
 from popfit.spec.document import Document, document_from, read_document
+from popfit.spec.effects import check_constant_covariates, effect_notes, effect_warnings, with_effects
 from popfit.spec.equations import Equations
 from popfit.spec.fields import validate
 from popfit.spec.notation.clock import Clock
@@ -83,6 +84,9 @@ def load(
         model = replace(timed_model, dt=model.dt)
     found = completed(replace(found, model=model), spec, covariates)
     series = found.series
+    if model.effects and model.kind == "static":  # its rows were read as having no steps between them
+        model = replace(model, kind="step")
+    check_constant_covariates(model, series)
     _check_gillespie(model, spec.covariates is not None and spec.covariates.interpolate == "constant")
     stationary_start(model)  # refuses states that can have none
     if needs_data and not apart:
@@ -94,6 +98,7 @@ def load(
     space = Space(())
     if expansion is not None:
         space = build_space(expansion.parameters, model, derived, summaries if data else {None: {}}, apart)
+        model, derived = with_effects(model, derived)
         derived = per_series(derived, space, list(summaries))
     model = with_signs(with_censored(model, series), space, series)
     model = with_stops(model, space, series, stated_dt is not None)
@@ -123,9 +128,14 @@ def load(
             *found.findings.notes,
             *_notes(model, series, found.layout, stated_dt),
             *event_notes(model, series),
+            *effect_notes(model, series),
             *(expansion.notes if expansion else ()),
         ),
-        warnings=(*found.findings.warnings, *moving_spell_warnings(model, space, series[0])),
+        warnings=(
+            *found.findings.warnings,
+            *moving_spell_warnings(model, space, series[0]),
+            *effect_warnings(model, space, series, expansion.random.layers if expansion else {}),
+        ),
     )
 
 
@@ -220,6 +230,8 @@ def _spec_digest(spec: SpecBlock, model: Model, space: Space, derived: dict[str,
             [list(model.accumulate), list(model.track), model.stationary],
             [(event.times, event.every, event.until, list(event.changes)) for event in model.events],
         ]
+    if reported := model.effects.reported:
+        meaning += [flatten(list(reported.values())), list(reported)]
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
 
 
@@ -229,9 +241,9 @@ def _notes(model: Model, all_series: list[Series], layout: FileLayout, stated_dt
         notes.append(f"series: {len(all_series)}, by column {layout.series}")
     if model.flat and layout.from_file:
         notes.append("start: flat, so the likelihood is conditional on the first observation")
-    elif model.states:
+    elif not model.is_static:
         notes.append(f"t0: {series.t0:.8g}")
-    if model.kind == "step" or (model.kind == "flows" and model.simulator == "euler"):
+    if (model.kind == "step" and not model.is_static) or (model.kind == "flows" and model.simulator == "euler"):
         notes.append(f"dt: {model.dt:.6g}" + ("" if stated_dt else " (from the data's spacing)"))
     if model.counted:
         window = series.window or series.spacing

@@ -36,6 +36,9 @@ class ParameterBlock(Block):
     )
     simplex: Text | None = Field(default=None, description="The name of a group whose members sum to 1.")
     per_series: bool | None = Field(default=None, description="Give each series a value of its own.")
+    random: Text | None = Field(
+        default=None, description="A distribution from which each series or label draws its own value."
+    )
     guess: Text | None = Field(
         default=None, description="A start computed from summaries of the data, such as median(y)."
     )

@@ -38,7 +38,7 @@ def cut_steps(model: Model, series: Series, continuous: bool = False) -> Steps:
     assert model.dt is not None
     openings = _window_openings(model, series)
     bounds = np.unique(np.concatenate([[series.t0], series.times, openings]))
-    exact = continuous or model.kind in ("ode", "static") or model.simulator == "gillespie"
+    exact = continuous or model.kind == "ode" or model.is_static or model.simulator == "gillespie"
     if exact:
         bounds = with_knots(model, series, bounds)
     lengths = np.diff(bounds)

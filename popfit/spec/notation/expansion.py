@@ -14,6 +14,7 @@ from popfit.model.expr import Expr
 from popfit.spec.declaration import Declaration, Entry
 from popfit.spec.notation.clock import Clock
 from popfit.spec.notation.dimensions import Dimension
+from popfit.spec.notation.effects import RandomParameters
 from popfit.spec.notation.events import expand_events
 from popfit.spec.notation.flows import expand_flows
 from popfit.spec.notation.joint import with_partial_correlations
@@ -58,6 +59,8 @@ class Expansion:
         self.order = [name for section in _REPORTED for name in self.sections[section]]
         self.hidden = lower_stages(self.sections, stages)
         self.hidden |= starts.add_lags(self.sections["initial"], self.sections["step"])
+        self.random = RandomParameters(self.parameters, self.sections, "ode" if self.sections["ode"] else "step")
+        self.hidden |= set(self.random.states)
         self.flat, self.stationary, self.lags = starts.flat, starts.stationary, reader.lags.depths
 
     def timed(self, clock: Clock) -> Expansion:

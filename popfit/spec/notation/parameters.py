@@ -35,6 +35,7 @@ class ParameterEntry:
     prior: Expr | None = None
     guess: Expr | None = None
     simplex: str | None = None
+    random: Expr | None = None
 
 
 def expand_parameters(reader: Reader) -> dict[str, list[ParameterEntry]]:
@@ -93,6 +94,7 @@ def _entry_for(reader: Reader, pattern: Pattern, positions: Positions, cells: di
         prior=None if block.prior is None else reader.own(block.prior, "prior", pattern, positions),
         guess=None if block.guess is None else _guess(reader, block.guess, pattern, positions),
         simplex=block.simplex,
+        random=None if block.random is None else reader.own(block.random, "random", pattern, positions),
     )
     if pattern.shape and block.simplex and base_of(block.simplex) != block.simplex:
         return replace(entry, simplex=_group(block.simplex, pattern, positions))

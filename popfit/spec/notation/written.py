@@ -22,19 +22,23 @@ def as_written(expansion: Expansion, parameters: int) -> dict[str, dict[str, str
             name: dimension.describe() + ("" if dimension.counted else f" ({len(dimension)})")
             for name, dimension in expansion.dimensions.items()
         }
-    if expansion.dimensions or expansion.hidden:
+    if random := expansion.random.written:
+        entries = [entry for name in random for entry in expansion.random.layers[name] if entry.random is not None]
+        sections["random"] = {entry.written: _as_text(entry.block.random) for entry in entries}
+    if expansion.dimensions or expansion.hidden.difference(expansion.random.states):
+        purpose = "stages, lags and random effects" if random else "stages and lags"
         states, flows = expansion.sections["initial"], expansion.sections["flows"]
         sizes = {"states": states, "flows": flows, "observables": expansion.sections["observe"]}
         sections["expanded"] = {
-            what: f"{len(names):,}" + _added(len(expansion.hidden.intersection(names)))
+            what: f"{len(names):,}" + _added(len(expansion.hidden.intersection(names)), purpose)
             for what, names in sizes.items()
             if names
         } | {"parameters": f"{parameters:,}"}
     return sections
 
 
-def _added(hidden: int) -> str:
-    return f", of which {hidden:,} are for stages and lags" if hidden else ""
+def _added(hidden: int, purpose: str) -> str:
+    return f", of which {hidden:,} are for {purpose}" if hidden else ""
 
 
 def _as_text(value: Any) -> str:
