@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from popfit import limits
 from popfit.engines.compiling import preparing
@@ -11,6 +13,7 @@ from popfit.engines.interface import EngineName, ParticleKernel, Solver
 from popfit.engines.program import Program
 from popfit.engines.system import System
 from popfit.engines.timeline import Timeline
+from popfit.model.expr import Expr
 
 # About two seconds of NumPy, in particle steps: past this, even a first compilation soon pays for itself.
 WORTH_COMPILING = 2e7
@@ -43,6 +46,20 @@ def make_solver(engine: EngineName, system: System, timeline: Timeline) -> Solve
         from popfit.engines.compiled.ode.solver import CompiledSolver
 
     return CompiledSolver(system, timeline)
+
+
+def make_formulas(
+    engine: EngineName, names: Sequence[str], roots: Sequence[Expr]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from a table of these names' values, (..., names), to that of the expressions, (..., roots)."""
+    if engine == "numpy":
+        from popfit.engines.vectorized.formulas import VectorizedFormulas
+
+        return VectorizedFormulas(names, roots)
+    with preparing():
+        from popfit.engines.compiled.formulas import CompiledFormulas
+
+    return CompiledFormulas(names, roots)
 
 
 def accelerate(engine: EngineName, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from popfit.model.densities import HALF_LOG_2PI
 from popfit.model.distributions import distribution_of
@@ -28,13 +28,19 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 
 def derivative(root: Expr, name: str) -> Expr:
-    """The first derivative of an expression with no draws in it, by the chain rule."""
+    """The first derivative of an expression with no draws in it."""
+    return tangents([root], {name: ONE})[0]
+
+
+def tangents(roots: Iterable[Expr], changes: Mapping[str, Expr]) -> list[Expr]:
+    """The first-order change in each root when some names change by the given amounts, by the chain rule."""
+    changing = frozenset(changes)
 
     def visit(e: Expr, slopes: list[Expr]) -> Expr:
-        if name not in e.names or e.op in JUMPS:
+        if changing.isdisjoint(e.names) or e.op in JUMPS:
             return ZERO
         if e.op == "name":
-            return ONE
+            return changes[e.value]
         if e.op in RECURRENCES:
             return total(slope * _central_difference(e, position) for position, slope in enumerate(slopes))
         a, b, da, db = e.args[0], e.args[-1], slopes[0], slopes[-1]
@@ -57,7 +63,7 @@ def derivative(root: Expr, name: str) -> Expr:
                 return if_else(a > b, da, db)
         return da * _SLOPES[e.op](a, e)
 
-    return fold([root], visit, lambda e: name in e.names)[0]
+    return fold(roots, visit, lambda e: not changing.isdisjoint(e.names))
 
 
 def _central_difference(e: Expr, position: int) -> Expr:

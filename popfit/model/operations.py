@@ -72,7 +72,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "atan": np.arctan,
     "lgamma": _lgamma,
     "log_ndtr": _special("log_ndtr"),
-    "digamma": _special("digamma"),  # appears only in derivatives, which only NumPy evaluates
+    "digamma": _special("digamma"),  # appears only in derivatives
     **{name: recurrence.evaluate for name, recurrence in RECURRENCES.items()},
 }
 

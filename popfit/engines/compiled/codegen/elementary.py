@@ -195,6 +195,17 @@ def lgamma(x: Value) -> Value:
     return (x >= 0).select((x < math.inf).select(found, x), math.nan)
 
 
+def digamma(x: Value) -> Value:
+    """The derivative of `lgamma`, term by term. Only for x > 0."""
+    shifted = x + STIRLING
+    series = [1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12]
+    square = 1 / (shifted * shifted)
+    found = log(shifted) - 0.5 / shifted - polynomial(square, series) * square
+    for k in range(int(STIRLING)):
+        found = found - 1 / (x + k)
+    return (x > 0).select(found, math.nan)
+
+
 @functools.cache
 def _erfc_series() -> list[float]:
     """(1 + x) exp(x^2) erfc(x) as a polynomial in (x - 3) / (x + 3), in which it is nearly flat."""
@@ -254,6 +265,7 @@ _ON_NUMBERS: dict[str, Callable[..., Value]] = {
     "cos": lambda x: x.intrinsic("cos"),
     "atan": lambda x: x.intrinsic("atan"),
     "lgamma": lgamma,
+    "digamma": digamma,
     "log_ndtr": log_ndtr,
 }
 _ON_TRUTHS: dict[str, Callable[..., Value]] = {"and": operator.and_, "or": operator.or_, "not": operator.invert}
