@@ -15,12 +15,16 @@ from popfit.engines.system import System
 from popfit.engines.timeline import Timeline
 from popfit.model.expr import Expr
 
-# About two seconds of NumPy, in particle steps: past this, even a first compilation soon pays for itself.
-WORTH_COMPILING = 2e7
+# About 0.2 s of NumPy. Cached code loads in less, and a job that is smaller is a small part of any command.
+WORTH_COMPILING = 2e6
 
 
 def choose_engine(asked: str, work: float) -> EngineName:
-    """`work` is reckoned from the spec alone, so the same spec always gets the same engine and the same numbers."""
+    """The engine for a job that would take NumPy this much `work`, in particle steps of about 0.1 microseconds.
+
+    Reckon it from the spec alone, so that the same spec always gets the same engine and the same numbers. In doubt,
+    reckon high: needless compiling costs a second or two once, and needless NumPy costs on every run.
+    """
     return "compiled" if asked == "compiled" or (asked == "auto" and work >= WORTH_COMPILING) else "numpy"
 
 

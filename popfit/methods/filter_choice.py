@@ -28,6 +28,8 @@ from popfit.spec.problem import Problem
 
 EXACT = {"kalman": KalmanFilter, "grid": GridFilter, "trajectory": TrajectoryFilter, "transition": TransitionFilter}
 GRID_OPTIONS = frozenset({"cells", "bounds", "rule", "optimizer"})  # which if2 does not have
+# NumPy's work for one row. A filter that is not listed is compiled, as the grid is, whose size only the values decide.
+ROW_WORK = {"kalman": 300.0, "trajectory": 30_000.0}
 DECODING_PARTICLES = 5000
 REPEATED_PARTICLES, REPEATED_RUNS = 2000, 100  # of a filter that is run for each of many parameter draws
 
@@ -96,10 +98,10 @@ def exact_engine(problem: Problem, name: str, calls: float) -> EngineName:
         return "numpy"
     if name == "trajectory" and model.kind == "step":
         return particle_engine(problem, 1, calls / 4)
-    per_row = {"grid": 30.0, "trajectory": 30_000.0}.get(name, 0.0)
+    per_row = ROW_WORK.get(name, math.inf)
     if name == "kalman" and not isinstance(form := linear_model(model), str):
         # A search in more parameters takes more steps, and larger batches for each.
-        per_row = kalman_work(form) * (max(problem.space.size / 5, 1.0) if calls > 1 else 1.0)
+        per_row = max(kalman_work(form), per_row) * (max(problem.space.size / 5, 1.0) if calls > 1 else 1.0)
     return choose_engine(problem.engine, per_row * calls * sum(map(len, problem.series)))
 
 

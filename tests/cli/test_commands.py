@@ -48,7 +48,7 @@ def test_fit_writes_the_documented_folder_and_prints_a_table(run):
     assert "| X\\_0 | 60 | fixed |" in (folder / "estimates.md").read_text()
     assert list(pd.read_csv(folder / "vcov.csv")) == ["parameter", "K", "sigma"]
     assert list(pd.read_csv(folder / "states.csv"))[:3] == ["time", "state", "predicted_mean"]
-    assert (record["seed"], record["engine"], set(record["seconds"])) == (1, "numpy", {"compile", "compute"})
+    assert (record["seed"], record["engine"], set(record["seconds"])) == (1, "compiled", {"compile", "compute"})
     assert popfit.fit(record["spec"]).loglik == result["loglik"]
     assert "y: column y" in done.err
 
