@@ -3,7 +3,7 @@
 An Euler step is the Euler-multinomial scheme (Bretó, He, Ionides and King 2009). From a compartment of n, whose
 exits have the rates r[1], ..., r[m] with sum R,
 
-    leaving ~ binomial(n, 1 - exp(-R dt)),    exit k ~ binomial(those not yet placed, r[k] / (r[k] + ... + r[m])).
+    leaving ~ binomial(n, 1 - exp(-R dt)),    exit k ~ binomial(those not yet placed, r[k] / (r[1] + ... + r[k])).
 
 An inflow is poisson(r dt). Noise of sd s multiplies a rate by a gamma draw of mean 1 and variance s^2 / dt. Events
 act first. Rates, and the equations of the states beside the flows, then all see the same old values.
@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -150,16 +151,18 @@ def _noisy_rates(flows: tuple[Flow, ...]) -> tuple[dict[str, Expr], list[Expr]]:
 
 
 def _multinomial(state: str, rates: dict[str, Expr]) -> dict[str, Expr]:
-    """How many take each exit. One draw for all who leave, then one for each split, has the fewest large means."""
+    """How many take each exit. One draw for all who leave, then one for each split, has the fewest large means.
+
+    The last exit is split off first, since rare ones such as deaths are usually listed last.
+    """
     names, counts = list(rates), {}
+    up_to = dict(zip(names, accumulate(rates.values()), strict=True))  # each rate, with those before it
     leaving = primitive("binomial", f"exits.{state}", symbol(state), -apply("expm1", total(rates.values()) * -DT))
-    remaining = [ZERO]  # the sums of the last rates
-    for name in reversed(names):
-        remaining.append(rates[name] + remaining[-1])
-    for name, among in zip(names[:-1], reversed(remaining), strict=False):
-        counts[name] = primitive("binomial", f"flow.{name}", leaving, if_else(among > 0, rates[name] / among, 0))
+    for name in reversed(names[1:]):
+        share = if_else(up_to[name] > 0, rates[name] / up_to[name], 0)
+        counts[name] = primitive("binomial", f"flow.{name}", leaving, share)
         leaving = leaving - counts[name]
-    return counts | dict.fromkeys(names[-1:], leaving)
+    return counts | dict.fromkeys(names[:1], leaving)
 
 
 def _after_events_or_frozen(model: Model, moved: dict[str, Expr], checks: list[Expr]) -> dict[str, Expr]:

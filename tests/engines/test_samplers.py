@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from popfit.engines.compiled.codegen.workspace import TILE
 from popfit.engines.compiled.samplers.normal import LAYERS, layer_widths
-from popfit.engines.compiled.samplers.screen import KNOWN_BITS, LARGE_MEAN, SMALL_MEAN
+from popfit.engines.compiled.samplers.screen import KNOWN_BITS, LARGE_MEAN, MODEST_MEAN, SMALL_MEAN
 from popfit.engines.vectorized.sampling import sampler
 
 SIZE = 200_000
@@ -88,7 +88,7 @@ def _assert_quantiles(k, law, cells):
 
 def check_quantiles(kind, size, seed, sort):
     rng = np.random.default_rng(seed)
-    ranges = np.log([[1e-7, 1], [1, SMALL_MEAN], [SMALL_MEAN, 8], [8, 60], [60, LARGE_MEAN - 1]])
+    ranges = np.log([[1e-7, 1], [1, SMALL_MEAN], [SMALL_MEAN, MODEST_MEAN], [MODEST_MEAN, 60], [60, LARGE_MEAN - 1]])
     mean = np.exp(rng.uniform(*ranges[rng.integers(len(ranges), size=size)].T))
     mean = np.sort(mean) if sort else mean  # a tile's range of means chooses its screens
     args, law, sd = (mean,), stats.poisson(mean), np.sqrt(mean)
@@ -144,6 +144,15 @@ def test_arguments_out_of_range_give_nan(sample, bad):
         assert np.isnan(sample(kind, 40, *args)).all()
     for kind, *args in [("poisson", 1e16), ("gamma", 0), ("binomial", 1e16, 1e-20), ("binomial", 9, 1 + 1e-15)]:
         assert np.isnan(sample(kind, 40, *args)).all()
+
+
+@pytest.mark.parametrize("others", [2.0, LARGE_MEAN - 100])
+def test_large_means_among_smaller_ones(others):
+    means = np.resize([others, 2500.0, others], SIZE // 2)
+    assert_counts_follow(draw("poisson", len(means), means)[1::3], stats.poisson(2500))
+    k = draw("binomial", len(means), means * 10, 0.9)
+    assert_counts_follow(k[1::3], stats.binom(25_000, 0.9))
+    assert_counts_follow(k[::3], stats.binom(others * 10, 0.9))
 
 
 def test_a_bad_lane_leaves_its_neighbours_alone():

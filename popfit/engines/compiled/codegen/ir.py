@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TypeAlias
+
+from popfit.engines.compiled.runtime.machine import register_lanes
 
 LANES = 16  # several hardware vectors, so that their chains of dependent instructions overlap
 NARROW = 4  # one hardware vector, for short chains: wider comparisons are packed and unpacked at each use
@@ -75,13 +77,11 @@ class Value:
         first = self.code.emit(f"insertelement {wide} poison, {self}, i64 0", self.kind, True)
         return self.code.emit(f"shufflevector {first}, {wide} poison, {order} zeroinitializer", self.kind, True)
 
-    def shifted(self, places: int) -> Value:
-        """Moved up the lanes, with zeros coming in."""
-        width = self.code.width
+    def shifted(self, places: int, filler: float) -> Value:
+        """Moved up the lanes, with `filler` coming in."""
+        width, incoming = self.code.width, self.code.constant(filler, self.kind).broadcast()
         order = ", ".join(f"i32 {lane - places if lane >= places else width}" for lane in range(width))
-        return self.code.emit(
-            f"shufflevector {self}, {self.type} zeroinitializer, <{width} x i32> <{order}>", self.kind, True
-        )
+        return self.code.emit(f"shufflevector {self}, {incoming}, <{width} x i32> <{order}>", self.kind, True)
 
     def lane(self, index: int) -> Value:
         return self.code.emit(f"extractelement {self}, i64 {index}", self.kind)
@@ -118,15 +118,19 @@ class Value:
         """One integer, with a bit for each lane's truth."""
         return self.code.emit(f"bitcast {self} to i{self.code.width}", f"i{self.code.width}")
 
+    def how_many(self) -> Value:
+        """The number of lanes that are true."""
+        return self.mask().intrinsic("ctpop").count()
+
     def reduced(self, how: str) -> Value:
         """The lanes of integers as one value, by one of LLVM's reductions."""
         return self.code.call(f"llvm.vector.reduce.{how}.v{self.code.width}{self.kind}", self, kind=self.kind)
 
-    def running(self, combine: Callable[[Value, Value], Value]) -> Value:
-        """Each lane combined with all those before it, pairwise, and with some zeros."""
+    def running(self, combine: Callable[[Value, Value], Value], neutral: float = 0) -> Value:
+        """Each lane combined with all those before it, pairwise, and some times with `neutral`."""
         found, places = self, 1
         while places < self.code.width:
-            found, places = combine(found, found.shifted(places)), 2 * places
+            found, places = combine(found, found.shifted(places, neutral)), 2 * places
         return found
 
     def across(self, combine: Callable[[Value, Value], Value]) -> Value:
@@ -167,6 +171,23 @@ class Array:
         for lane, index in enumerate(indices):
             found = code.emit(f"insertelement {found}, {self[index]}, i64 {lane}", self.kind, True)
         return found
+
+    def gather_pairs(self, indices: Sequence[Value]) -> tuple[Value, Value]:
+        """The values at these indices and the values that follow them, with one read for each pair."""
+        code, length = self.pointer.code, 2
+
+        def shuffled(a: Value, b: Value, lanes: range) -> Value:
+            order = ", ".join(f"i32 {lane}" for lane in lanes)
+            operands = ", ".join(f"<{length} x {self.kind}> {part.name}" for part in (a, b))
+            return code.emit(f"shufflevector {operands}, <{len(lanes)} x i32> <{order}>", self.kind, True)
+
+        with code.vectors_of(length):
+            parts = [self.lanes(index) for index in indices]
+        while len(parts) > 2:
+            parts = [shuffled(a, b, range(2 * length)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+            length *= 2
+        low, high = parts
+        return shuffled(low, high, range(0, 2 * length, 2)), shuffled(low, high, range(1, 2 * length, 2))
 
     def __setitem__(self, index: Operand, value: Value) -> None:
         # Unless it is volatile, LLVM may turn a choice and a store into a masked store, which can be very slow.
@@ -223,6 +244,13 @@ class Code:
         before, self.width = self.width, width
         yield
         self.width = before
+
+    def registers(self, count: int, kind: str = FLOAT) -> AbstractContextManager[None]:
+        """Vectors that fill so many of this processor's registers, for loops whose results do not depend on the width.
+
+        A long chain of dependent instructions needs several, so that some can go on while others wait.
+        """
+        return self.vectors_of(count * register_lanes() * (2 if kind == SINGLE else 1))
 
     def write(self, line: str) -> None:
         self._lines.append(line)

@@ -11,7 +11,7 @@ from popfit.engines.compiled.codegen.ir import INTEGER, NARROW, POINTER, Array, 
 from popfit.engines.compiled.codegen.schedule import LoopSchedule, first_free_slot, output_slot
 from popfit.engines.compiled.codegen.tape import Tape, is_large
 from popfit.engines.compiled.codegen.workspace import COLUMNS, STAGES, TILE
-from popfit.engines.compiled.samplers.generator import STREAMS, Generator
+from popfit.engines.compiled.samplers.generator import Generator
 from popfit.engines.flows import FAULT
 from popfit.engines.program import Program
 from popfit.engines.system import System
@@ -19,6 +19,7 @@ from popfit.model.clock import END, NOW, STEP
 from popfit.model.expr import Expr, symbol, walk
 from popfit.model.forcing import RESOLUTION
 
+GILLESPIE_LANES = 8  # all wait for the one with the most events
 Table = tuple[Sequence[str], Value]  # names, and the address of their values
 
 
@@ -104,7 +105,7 @@ def write_program(program: Program) -> str:
             else:
                 _write_stage(plan, work, size, read)
             if name == "step" and program.reactions:
-                with code.vectors_of(STREAMS):
+                with code.vectors_of(GILLESPIE_LANES):
                     _write_gillespie(program, work, size, read)
     return str(code)
 
@@ -144,7 +145,7 @@ def _write_stage(schedule: LoopSchedule, work: Value, size: Value, read: Callabl
         for e in phase.calls:
             code.call(f"popfit_{e.value[0] if e.op == 'random' else e.op}", work, size, *map(array, (e, *e.args)))
         if phase.stores:
-            with code.vectors_of(NARROW), code.loop(size) as i:
+            with code.registers(1), code.loop(size) as i:
                 known = shared | {e: array(e).lanes(i) for e in phase.reads}
                 values = _compute(code, list(phase.stores.values()), known, read)
                 for slot, value in zip(phase.stores, values, strict=True):

@@ -25,7 +25,7 @@ def _apply(call: Call, op: str, shortcut: Callable[[Value], Value], margin: Call
         with code.loop(call.size) as i:
             signs.value = signs.value | margin(x.lanes(i))
         special = (signs.value < 0).any()
-    with code.when(~special), code.loop(call.size) as i:
+    with code.when(~special), code.registers(4), code.loop(call.size) as i:
         call.out[i] = shortcut(x.lanes(i))
     with code.when(special), code.vectors_of(8), code.loop(call.size) as i:
         call.out[i] = elementary.operate(op, [x.lanes(i)])
@@ -59,7 +59,7 @@ def write_functions(code: Code) -> None:
 
 def _write_log_ndtr(call: Call, z: Array) -> None:
     code, tails = call.work.code, call.slot(NOISE)
-    with code.loop(call.size) as i:
+    with code.registers(4), code.loop(call.size) as i:
         tails[i] = elementary.scaled_tail(z.lanes(i))
     call.run("log", call.out, tails)
     with code.loop(call.size) as i:

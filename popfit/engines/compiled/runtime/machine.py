@@ -30,6 +30,11 @@ def processor() -> tuple[str, str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvmlite.__version__
 
 
+def register_lanes() -> int:
+    """The float64 values in a vector register. Processors with fewer than 4 have registers enough to use them in pairs."""
+    return 8 if "+avx512f" in processor()[2].split(",") else 4
+
+
 def _keeps_constants_near() -> bool:
     """Then one instruction reaches them, not two. It needs all sections in one allocation, by llvmlite's manager."""
     return processor()[0].startswith("x86_64") and "linux" in processor()[0]

@@ -11,7 +11,7 @@ from popfit.engines.compiled.codegen.ir import INTEGER, LANES, POINTER, Array, C
 from popfit.engines.compiled.codegen.routines import routine
 
 GOLDEN = 0x9E3779B97F4A7C15
-STREAMS = 8  # their state fills half of AVX2's registers
+STREAMS = LANES
 _COUNTER = 4 * STREAMS  # where SplitMix64's state is kept, after the streams'
 
 
@@ -21,7 +21,7 @@ def as_uniform(bits: Value) -> Value:
 
 
 class Generator:
-    """Holds the streams' state in variables until `store`. Vectors must have STREAMS lanes."""
+    """Holds the streams' state in variables until `store`. Vectors may have up to STREAMS lanes."""
 
     def __init__(self, work: Value) -> None:
         self._memory = Array(work, INTEGER)
@@ -61,13 +61,17 @@ def write_generator(code: Code) -> None:
     with code.function("popfit_seed", POINTER, INTEGER, INTEGER, INTEGER) as (work, seed, row, tile):
         of_seed = _mix(seed + GOLDEN)
         of_row = _mix(of_seed + row * GOLDEN)
-        Array(work, INTEGER)[_COUNTER] = _mix(of_row + tile * GOLDEN)
-        for word in range(4 * STREAMS):
-            Array(work, INTEGER)[word] = single_bits(work)
+        counter, advances = (
+            _mix(of_row + tile * GOLDEN),
+            code.table([k * GOLDEN for k in range(1, _COUNTER + 1)], INTEGER),
+        )
+        for word in range(0, _COUNTER, LANES):
+            Array(work, INTEGER)[word] = _mix(advances.lanes(word) + counter)
+        Array(work, INTEGER)[_COUNTER] = counter + _COUNTER * GOLDEN
 
     for kind, draw in (("bits", Generator.bits), ("uniform", Generator.uniform)):
-        with routine(code, kind) as call, code.vectors_of(STREAMS):
+        with routine(code, kind) as call:
             generator = Generator(call.work)
-            with code.loop((call.size + (LANES - 1)) & -LANES) as i:
+            with code.loop(call.size) as i:
                 call.out[i] = draw(generator)
             generator.store()

@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 
 from popfit.engines.compiled.codegen.elementary import raw_exp, raw_log
-from popfit.engines.compiled.codegen.ir import INTEGER, LANES, POINTER, Array, BitSet, Code, Value, Variable
+from popfit.engines.compiled.codegen.ir import INTEGER, POINTER, Array, BitSet, Code, Value, Variable
 from popfit.engines.compiled.codegen.routines import routine
 from popfit.engines.compiled.codegen.workspace import RESULT, TILE
 from popfit.engines.compiled.samplers.generator import as_uniform, single_bits
@@ -73,9 +73,10 @@ def write_normal(code: Code) -> None:
     with routine(code, "normal") as call:
         drawn, outside = call.slot(RESULT).of(INTEGER), BitSet(code, TILE)
         call.run("bits", drawn)
-        with code.vectors_of(8), code.loop((call.size + (LANES - 1)) & -LANES) as i:
+        with code.vectors_of(8), code.loop(call.size) as i:
             layers = [drawn[i + lane] >> (64 - LAYER_BITS) for lane in range(code.width)]
-            call.out[i] = x = across_layer(drawn.lanes(i)) * widths.gather(layers)
-            outside.add(i, abs(x) >= (widths + 1).gather(layers))
+            own, above = widths.gather_pairs(layers)
+            call.out[i] = x = across_layer(drawn.lanes(i)) * own
+            outside.add(i, abs(x) >= above)
         with outside.each(call.size) as i:
             code.call("settle_normal", call.work, drawn[i], call.out + i)

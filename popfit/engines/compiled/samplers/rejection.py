@@ -10,8 +10,8 @@ Counts (Hörmann 1993: PTRS for the Poisson, BTRS for the binomial). With U unif
 
 and accept it if V alpha / (a / (1/2 - |U|)^2 + b) <= f(k), for a uniform V. The constants are the papers'.
 
-Every lane first meets a squeeze, a cheap test that accepts most candidates. The rest are packed together, so that
-the full test and the later tries run on full vectors too.
+Where most of a tile is to be drawn, every lane first meets a squeeze, a cheap test that accepts most candidates. The
+rest are packed together, so that the full test and the later tries run on full vectors too.
 """
 
 from __future__ import annotations
@@ -29,11 +29,11 @@ from popfit.engines.compiled.codegen.elementary import (
     sqrt,
     stirling_tail,
 )
-from popfit.engines.compiled.codegen.ir import INTEGER, NARROW, BitSet, Code, Value, Variable
+from popfit.engines.compiled.codegen.ir import INTEGER, TRUTH, BitSet, Code, Value, Variable
 from popfit.engines.compiled.codegen.routines import Call, routine
 from popfit.engines.compiled.codegen.workspace import DENSE, NOISE, PENDING, RESULT, TILE, TRIAL
 
-UNSETTLED = -1.0
+UNSETTLED = math.inf
 
 
 class Attempt(NamedTuple):
@@ -44,27 +44,37 @@ class Attempt(NamedTuple):
     full_test: Callable[[], Value]
 
 
-def reject(call: Call, kind: str, attempt: Callable[..., Attempt]) -> None:
-    """Settle the UNSETTLED entries of `out`. An attempt gets a draw of the given kind, a uniform and the arguments."""
+def reject(call: Call, kind: str, attempt: Callable[..., Attempt], most: Value) -> None:
+    """Settle the UNSETTLED entries of `out`, which may be `most` of them or few.
+
+    An attempt gets a draw of the given kind, a uniform and the arguments.
+    """
     code, noise, trial, result = call.work.code, call.slot(NOISE), call.slot(TRIAL), call.slot(RESULT)
     pending = call.slot(PENDING).of(INTEGER)
     dense = [call.slot(DENSE + k) for k in range(2 + len(call.args))]
-    call.run(kind, noise)
-    call.run("uniform", trial)
+    with code.when(most):
+        call.run(kind, noise)
+        call.run("uniform", trial)
+        with code.vectors_of(8), code.loop(call.size) as i:
+            first = attempt(*(column.lanes(i) for column in (noise, trial, *call.args)))
+            so_far = call.out.lanes(i)
+            call.out[i] = (so_far.equals(UNSETTLED) & first.squeezed).select(first.value, so_far)
+
     unsettled, waiting = BitSet(code, TILE), Variable(code.constant(0, INTEGER))
     with code.vectors_of(8), code.loop(call.size) as i:
-        first = attempt(*(column.lanes(i) for column in (noise, trial, *call.args)))
-        so_far = call.out.lanes(i)
-        call.out[i] = found = ((so_far < 0) & first.squeezed).select(first.value, so_far)
-        unsettled.add(i, found < 0)
+        unsettled.add(i, call.out.lanes(i).equals(UNSETTLED))
     with unsettled.each(call.size) as i:
         pending[waiting.value] = i
         for packed, column in zip(dense, (noise, trial, *call.args), strict=True):
             packed[waiting.value] = column[i]
         waiting.value = waiting.value + 1
 
+    needs_draws = Variable(~most)  # a candidate that missed the squeeze still has its full test to come
     with code.when(waiting.value > 0), code.vectors_of(8), code.repeat() as again:
         size, waiting.value = waiting.value, code.constant(0, INTEGER)
+        with code.when(needs_draws.value):
+            call.run(kind, dense[0], size=size)
+            call.run("uniform", dense[1], size=size)
         with code.loop(size) as i:
             tried = attempt(*(packed.lanes(i) for packed in dense))
             result[i] = (tried.squeezed | tried.full_test()).select(tried.value, UNSETTLED)
@@ -72,10 +82,8 @@ def reject(call: Call, kind: str, attempt: Callable[..., Attempt]) -> None:
             call.out[pending[k]] = result[k]
             for column in (pending, *dense[2:]):
                 column[waiting.value] = column[k]
-            waiting.value = waiting.value + (result[k] < 0).count()
-        with code.when(waiting.value > 0):
-            call.run(kind, dense[0], size=waiting.value)
-            call.run("uniform", dense[1], size=waiting.value)
+            waiting.value = waiting.value + result[k].equals(UNSETTLED).count()
+        needs_draws.value = code.constant(1, TRUTH)
         again(waiting.value > 0)
 
 
@@ -139,19 +147,19 @@ def _gamma_attempt(z: Value, u: Value, shape: Value) -> Attempt:
 def write_gamma(code: Code) -> None:
     with routine(code, "gamma", 1) as call:
         (shapes,), noise = call.args, call.slot(NOISE)
-        with code.vectors_of(NARROW):
+        with code.registers(1):
             least = Variable(code.constant(1.0).broadcast())
             with code.loop(call.size) as i:
                 shape = shapes.lanes(i)
                 call.out[i] = (shape > 0).select(shape * 0.0 + UNSETTLED, math.nan)  # an infinite shape gives NaN
                 least.value = (shape < least.value).select(shape, least.value)
             any_below_one = (least.value < 1).any()
-        reject(call, "normal", _gamma_attempt)
+        reject(call, "normal", _gamma_attempt, most=code.constant(1, TRUTH))
         with code.when(any_below_one):  # gamma(a) is gamma(a + 1) times U^(1 / a)
             logs = call.slot(TRIAL)
             call.run("uniform", noise)
             call.run("log", logs, noise)
-            with code.loop(call.size) as i:
+            with code.registers(1), code.loop(call.size) as i:
                 logs[i] = (shapes.lanes(i) < 1).select(logs.lanes(i) / shapes.lanes(i), 0.0)
             call.run("exp", noise, logs)
             with code.loop(call.size) as i:

@@ -26,11 +26,13 @@ from popfit.engines.compiled.codegen.elementary import at_least, at_most, fitted
 from popfit.engines.compiled.codegen.ir import INTEGER, SINGLE, WORD, Code, Value, Variable
 
 KNOWN_BITS = 23
-TINY_MEAN = 0.15  # below this, bounds decide all but mean^2 of the draws
-SMALL_MEAN = 4.0  # below this the terms are summed; above, the quantile is expanded
+TINY_MEAN = 0.06  # below this, bounds decide all but mean^2 of the draws
+SMALL_MEAN = 4.0  # from here on the quantile can be expanded
+MODEST_MEAN = 12.0  # below this the terms can be summed
 LARGE_MEAN = 1000.0  # from here on, rounding takes too much of the gap between one count and the next
 _SUM_MARGIN = 2e-5
-_MOST_TERMS = 16
+_MOST_TERMS = 25
+_ROUNDER = 1.5 * 2.0**23  # adding this rounds to a whole number, and leaves that number in the low bits
 _DEEPEST = 2.0**-11  # normal scores are fitted for 4 u (1 - u) down to this, which is |z| up to 3.67
 
 
@@ -51,20 +53,21 @@ def by_bounds(word: Value, mean: Value) -> Value:
 
 
 def chance_of_zero(mean: Value, p: Value | None) -> Value:
-    """For means below SMALL_MEAN."""
-    exponent = mean if p is None else mean * polynomial(p, fitted(lambda x: -math.log1p(-x) / x, 0, 0.5, 6))
-    root = polynomial(exponent, fitted(lambda x: math.exp(-x / 4), 0, 2 * math.log(2) * SMALL_MEAN, 6))
-    return (root * root) * (root * root)
+    """exp(-mean) or (1 - p)^n, as a whole power of 2 times a fractional one. For means below MODEST_MEAN."""
+    per_mean = [-1 / math.log(2)] if p is None else fitted(lambda x: math.log2(1 - x) / x, 0, 0.5, 8)
+    exponent = mean * (per_mean[0] if p is None else polynomial(p, per_mean))
+    marked = exponent + _ROUNDER
+    fraction = polynomial(exponent - (marked - _ROUNDER), fitted(lambda x: 2**x, -0.5, 0.5, 5))
+    return (fraction.bits() + (marked.bits() << 23)).bits()
 
 
 def terms_for(mean: Value) -> Value:
-    """How many terms after the first leave only a few draws in 1,000 undecided."""
-    mean = at_most(mean, SMALL_MEAN)
-    return sqrt(mean).multiply_add(2.5, mean + 1).convert("fptosi", INTEGER)
+    """How many terms after the first leave about one draw in 1,000 undecided."""
+    return sqrt(mean).multiply_add(3.3, mean + 1.5).convert("fptosi", INTEGER)
 
 
 def by_summing(word: Value, first: Value, terms: Value, mean: Value, p: Value | None) -> Value:
-    """For means below SMALL_MEAN. The lanes subtract terms from their draws in step."""
+    """For means below MODEST_MEAN. The lanes subtract terms from their draws in step."""
     code, lead, odds = word.code, mean, None
     if p is not None:  # term k is (lead / k - odds) times the one before
         inverse = 1 / (1 - p)
