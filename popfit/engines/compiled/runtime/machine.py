@@ -31,7 +31,7 @@ def processor() -> tuple[str, str, str, str]:
 
 
 def register_lanes() -> int:
-    """The float64 values in a vector register. Processors with fewer than 4 have registers enough to use them in pairs."""
+    """The float64 values in a vector register. Registers of 2 are used in pairs, and count as one."""
     return 8 if "+avx512f" in processor()[2].split(",") else 4
 
 

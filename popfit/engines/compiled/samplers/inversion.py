@@ -6,8 +6,8 @@ A draw is the least k with f(0) + ... + f(k) >= u, for one uniform u (Devroye 19
     binomial:  f(0) = (1 - p)^n,   f(k) / f(k - 1) = ((n + 1) / k - 1) p / (1 - p)
 
 The screens find nearly all draws, a vector at a time, and the range of the tile's means says which screens to run.
-The few draws that they decline are summed in double precision. Large means are left to rejection. A binomial draw counts
-the rarer outcome until the very end.
+The few draws that they decline are summed in double precision. Large means are left to rejection. A binomial draw
+counts the rarer outcome until the very end.
 """
 
 from __future__ import annotations
