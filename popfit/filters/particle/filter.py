@@ -9,17 +9,18 @@ jackknife over the replicates. Several series share one kernel where they can (p
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from popfit.engines.interface import EngineName
+from popfit.engines.interface import EngineName, ParticleKernel
 from popfit.engines.vectorized.sampling import systematic
 from popfit.errors import ComputationError, ResultWarning
 from popfit.filters.base import Filter
 from popfit.filters.decoding import Decoding
+from popfit.filters.particle.allocation import Relay, row_counts
 from popfit.filters.particle.effort import SHORT_ROWS, smooth_all
 from popfit.filters.particle.genealogy import Genealogy
 from popfit.filters.particle.panel import Panel, make_panel, series_key
@@ -75,11 +76,13 @@ def _jackknife_variance(logliks: np.ndarray) -> float:
 
 
 class ParticleFilter(Filter):
+    """With `shares`, a likelihood has so many times `particles` at each row (allocation.py)."""
+
     monte_carlo = True
 
-    def __init__(self, problem: Problem, engine: EngineName, particles: int) -> None:
+    def __init__(self, problem: Problem, engine: EngineName, particles: int, shares: np.ndarray | None = None) -> None:
         super().__init__(problem, engine)
-        self.particles = particles
+        self.particles, self.shares = particles, shares
         if self.panel is None:  # either compiles here, before any worker is started
             self.system(problem.series[0])
 
@@ -87,20 +90,38 @@ class ParticleFilter(Filter):
     def panel(self) -> Panel | None:
         """All the series in one kernel, if there are several and they can be."""
         if "panel" not in self._prepared:
-            self._prepared["panel"] = make_panel(self.problem, self.problem.series, self.particles, self.engine)
+            together = self.problem.series if self.shares is None else ()
+            self._prepared["panel"] = make_panel(self.problem, together, self.particles, self.engine)
         return cast(Panel | None, self._prepared["panel"])
 
     def _system(self, series: Series) -> ParticleSystem:
         return ParticleSystem(self.model, series, self.particles, self.engine)
 
-    def system(self, series: Series) -> ParticleSystem:
-        """Many series share one set of buffers at a time, so that memory does not grow with their number."""
-        if len(self.problem.series) * self.particles > 2_000_000 and ("_system", series.name) not in self._prepared:
-            self._prepared = {"panel": self.panel}
-        return self.once(self._system, series)
+    def _allocated_system(self, series: Series) -> ParticleSystem:
+        names = [each.name for each in self.problem.series]
+        first_row = sum(map(len, self.problem.series[: names.index(series.name)]))
+        counts = self.counts[first_row : first_row + len(series)]
+        system = ParticleSystem(self.model, series, int(counts[0]), self.engine)
+        system.kernel = cast(ParticleKernel, Relay(system, self.engine, counts))
+        return system
 
-    def _started(self, values: np.ndarray, series: Series, seed: int) -> ParticleSystem:
-        system = self.system(series)
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """A likelihood's particles at each row, all series end to end."""
+        if self.shares is None:
+            return np.full(sum(map(len, self.problem.series)), self.particles)
+        return row_counts(self.problem, self.particles, self.shares)
+
+    def system(self, series: Series, for_likelihood: bool = False) -> ParticleSystem:
+        """Many series share one set of buffers at a time, so that memory does not grow with their number."""
+        make = self._allocated_system if for_likelihood and self.shares is not None else self._system
+        large = len(self.problem.series) * (self.particles if self.shares is None else self.counts.max()) > 2_000_000
+        if large and (make.__name__, series.name) not in self._prepared:
+            self._prepared = {"panel": self.panel}
+        return self.once(make, series)
+
+    def _started(self, values: np.ndarray, series: Series, seed: int, for_likelihood: bool = False) -> ParticleSystem:
+        system = self.system(series, for_likelihood)
         system.start(self.problem.inputs(values, series), _series_seed(seed, series))
         return system
 
@@ -111,7 +132,7 @@ class ParticleFilter(Filter):
             return float(panel.row_logliks().sum()) if next(panel.stops(), None) is None else -np.inf
         total = 0.0
         for series in self.problem.series:
-            kernel = self._started(values, series, seed).kernel
+            kernel = self._started(values, series, seed, for_likelihood=True).kernel
             total += kernel.loglik[: kernel.filter(0, len(series))].sum() + series.total_jacobian
         return float(total)
 
@@ -122,7 +143,7 @@ class ParticleFilter(Filter):
             return _run_panel(panel, strict, threads)
         logliks, sizes, failure = [], [], None
         for series in self.problem.series:
-            system = self._started(values, series, seed)
+            system = self._started(values, series, seed, for_likelihood=True)
             reached = system.kernel.filter(0, len(series), strict, threads)
             if system.kernel.loglik[reached - 1] == -np.inf or strict:
                 error = system.failure(reached - 1)
@@ -176,7 +197,7 @@ class ParticleFilter(Filter):
         found, worst = [], int(np.nanargmin(estimate.ess))
         if estimate.failure or estimate.ess[worst] < min(10, 1 + self.particles / 100):
             series, row = [(series, row) for series in self.problem.series for row in range(len(series))][worst]
-            what = f"At {series.describe(row)} only {estimate.ess[worst]:.1f} of {self.particles} particles count"
+            what = f"At {series.describe(row)} only {estimate.ess[worst]:.1f} of {self.counts[worst]} particles count"
             what = f"In some replicates {estimate.failure[0]}" if estimate.failure else what
             remedy = "Check that row for an outlier, allow for wild values with mixture(...), or use more particles."
             found.append(ResultWarning("particle-collapse", f"{what}. {remedy}"))

@@ -81,8 +81,8 @@ class ParticleSystem(Particles):
         self, model: Model, series: Series, size: int, engine: EngineName, program: Program | None = None
     ) -> None:
         self.series, self.all_series, self.timeline = series, (series,), build_timeline(model, series)
-        weighed = self.timeline.without_values(slice(series.given))
-        super().__init__(model, program or build_program(model), weighed, size, engine)
+        self.weighed = self.timeline.without_values(slice(series.given))
+        super().__init__(model, program or build_program(model), self.weighed, size, engine)
         self.inputs: dict[str, Any] = {}
         self._row_density = Evaluator([row_density(model)])
         self._stationary = stationary_start(model)

@@ -161,7 +161,7 @@ class If2(ParticleMethod):
 
     def _filters(self, runner: Runner) -> Filters:
         engine = particle_engine(self.problem, self.options.particles or SEARCH_PARTICLES, FILTER_RUNS)
-        return Filters(self.problem, engine, runner)
+        return Filters(self.problem, engine, runner, even=bool(self.options.particles))
 
     def _show(self, runner: Runner, loglik: float, point: np.ndarray) -> None:
         self.show_best(runner, loglik, self.space.natural(point))
@@ -173,7 +173,8 @@ class If2(ParticleMethod):
         if not method.small:
             filters = method._filters(Runner())
             rough, _ = goals(filters, self.effort, self.options.particles)
-            ascent = Ascent(filters.rows, space.start, bounded_coordinates(space), rough.particles, "refit")
+            bounded = bounded_coordinates(space)
+            ascent = Ascent(filters.rows, space.start, bounded, rough.particles, "refit", learn=filters.learn)
             ascent.reach(rough)
             return space.natural(ascent.point)
         iterated = method.iterated_filter()
@@ -210,7 +211,12 @@ class If2(ParticleMethod):
             return self.particle_filter(self.options.particles, FILTER_RUNS)
         sd, work = (SCORING_SD, SCORING_WORK) if self.small else (LARGE_SCORING_SD, LARGE_SCORING_WORK)
         share = self.effort.noise
-        return self.sized_filter(values, sd * share, work / share**2, runner, FILTER_RUNS)
+        sized = self.sized_filter(values, sd * share, work / share**2, runner, FILTER_RUNS)
+        if self.small:
+            return sized
+        filters = self._filters(runner)
+        filters.learn_at(self.space.working(values, margin=1e-6), SHORT_PARTICLES)
+        return filters.of(sized.particles)
 
     def _starts(self, spread: float, runner: Runner) -> np.ndarray:
         """The spec's values, and the best of some points scattered around them."""
@@ -370,7 +376,7 @@ class If2(ParticleMethod):
         enough = math.ceil(scorer.particles * (quadratic.noise / INTEGRATING_SD) ** 2)
         particles = min(max(enough, SEARCH_PARTICLES), scorer.particles)
         loglik = self._objective(
-            ParticleFilter(self.problem, scorer.engine, particles), runner, "Finding the intervals"
+            ParticleFilter(self.problem, scorer.engine, particles, scorer.shares), runner, "Finding the intervals"
         )
         noisier = quadratic._replace(noise=quadratic.noise * math.sqrt(scorer.particles / particles))
         work = particle_work(self.problem, particles) if self.small else particles * work_of_a_particle(self.problem)

@@ -23,6 +23,8 @@ from popfit.methods.search.design import Design, floored, information
 
 # From (points, coordinates), a number of particles, and a label that selects the random numbers, to (points, rows).
 RowLogliks = Callable[[np.ndarray, int, str], np.ndarray]
+# Takes the filters' mean log-likelihood, each row's variance, and their number of particles.
+NoiseLearner = Callable[[float, np.ndarray, int], None]
 
 FIRST_AXIS = 0.1  # on the working scale
 LONGEST_AXIS = 0.75  # of a log or a logit; over more, a central difference says little about the slope
@@ -68,7 +70,7 @@ class Round(NamedTuple):
 class Ascent:
     """One search. `bounded` marks the coordinates that are logs or logits, and `name` selects its random numbers.
 
-    `axes` are those of an earlier search nearby.
+    `axes` are those of an earlier search nearby. `learn` is told what each round saw of the filters' noise.
     """
 
     def __init__(
@@ -79,10 +81,12 @@ class Ascent:
         particles: int,
         name: str,
         axes: np.ndarray | None = None,
+        learn: NoiseLearner | None = None,
     ) -> None:
         self.rows, self.point, self.bounded, self.particles, self.name = rows, point, bounded, particles, name
         self.axes = FIRST_AXIS * np.eye(len(point)) if axes is None else axes
         self.rounds: list[Round] = []
+        self._learn = learn
         self._opening = OPENING if axes is None else 0
         self._level_rounds = 0  # in a row, with as many particles as the goal wants
         self._last_step, self._calls = np.zeros(len(point)), 0
@@ -197,6 +201,8 @@ class Ascent:
         self._last_step, self.point = step, self.point + step
         self.axes = self._next_axes(design, curvature)
         self.rounds.append(Round(design, rise, noise_rise, gain))
+        if self._learn is not None:
+            self._learn(design.loglik, design.row_variances, design.particles)
         return self.rounds[-1]
 
     def _best_step(self, design: Design, gradient: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, float]:

@@ -71,7 +71,7 @@ class Contest:
         self._cheap = particles or particles_for(filters.problem, effort, CHEAP_SHARE)
         bounded, first = bounded_coordinates(filters.problem.space), particles or FEWEST_PARTICLES
         self.entrants = [
-            Entrant(Ascent(filters.rows, point, bounded, first, f"ascent {k}"), score)
+            Entrant(Ascent(filters.rows, point, bounded, first, f"ascent {k}", learn=filters.learn), score)
             for k, (point, score) in enumerate(zip(points, scores, strict=True))
         ]
         self.best = self._ranked()[0]

@@ -65,6 +65,13 @@ class Design:
         return float(np.sqrt(variance))
 
     @property
+    def row_variances(self) -> np.ndarray:
+        """Each row's variance from one filter to the next. The sum of an axis's two ends cancels the row's slope."""
+        sums = self._changes.sum(axis=0)
+        squares = np.square(sums - sums.mean(axis=0)).sum(axis=0) / 2 + self.replicates * self._survivors.var(axis=0)
+        return np.asarray(squares / (len(sums) + self.replicates - 2))
+
+    @property
     def impossible(self) -> float:
         """The share of the axes along which a filter died."""
         return float(np.mean(~np.isfinite(self.ahead + self.behind).all(axis=1)))

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from popfit.engines.interface import EngineName
+from popfit.filters.particle.allocation import allocate
 from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
 from popfit.filters.particle.system import particle_work
 from popfit.parallel import Runner, subseed
@@ -16,6 +17,9 @@ from popfit.spec.problem import Problem
 EffortName = Literal["quick", "normal", "thorough"]
 ROW_WORK = 20  # of weighing and resampling one particle, in steps of a one-state model
 FEWEST_PARTICLES = 1000
+NEAR_THE_PEAK = 25.0  # in log-likelihood, below the highest so far
+PILOTS = 16  # filters
+LEARNING = 0.3  # the weight of the latest round in each row's variance
 
 
 class Effort(NamedTuple):
@@ -57,17 +61,41 @@ def particles_for(problem: Problem, effort: Effort, share: float) -> int:
 
 
 class Filters:
-    """Unperturbed filters at points of the working scale, each a unit of work. `work` is that of all so far."""
+    """Unperturbed filters at points of the working scale, each a unit of work. `work` is that of all so far.
 
-    def __init__(self, problem: Problem, engine: EngineName, runner: Runner) -> None:
-        self.problem, self.engine, self.runner, self.work = problem, engine, runner, 0.0
+    Unless they are `even`, they learn from each round of scoring which rows need the particles.
+    """
+
+    def __init__(self, problem: Problem, engine: EngineName, runner: Runner, even: bool) -> None:
+        self.problem, self.engine, self.runner, self.even, self.work = problem, engine, runner, even, 0.0
         self._each, self._latest = work_of_a_particle(problem), dict[int, ParticleFilter]()
+        self._variances: np.ndarray | None = None  # of each row, for one particle
+        self._shares: np.ndarray | None = None
+        self._highest = -math.inf
 
     def of(self, particles: int) -> ParticleFilter:
-        """The filter with so many particles. Only the latest two are kept, to save memory."""
-        found = self._latest.pop(particles, None) or ParticleFilter(self.problem, self.engine, particles)
+        """The filter with so many particles in the mean row. Only the latest two are kept, to save memory."""
+        found = self._latest.pop(particles, None) or ParticleFilter(self.problem, self.engine, particles, self._shares)
         self._latest = dict([*self._latest.items()][-1:]) | {particles: found}
         return found
+
+    def learn(self, loglik: float, row_variances: np.ndarray, particles: int) -> None:
+        """Moves particles to the rows that varied most in the latest filters, unless those were far from the peak."""
+        self._highest = max(self._highest, loglik)
+        if self.even or loglik < self._highest - NEAR_THE_PEAK:
+            return
+        seen = row_variances * self.of(particles).counts
+        self._variances = seen if self._variances is None else LEARNING * seen + (1 - LEARNING) * self._variances
+        shares = allocate(self.problem, self._variances, particles)
+        if shares is not None or self._shares is not None:
+            self._shares, self._latest = shares, {}
+
+    def learn_at(self, point: np.ndarray, particles: int) -> None:
+        """The same, from filters that are run for the purpose."""
+        rows = self.rows(np.tile(point, (PILOTS, 1)), particles, "allocation")
+        survivors = rows[np.isfinite(rows).all(axis=1)]
+        if len(survivors) > PILOTS / 2:
+            self.learn(float(survivors.sum(axis=1).mean()), survivors.var(axis=0, ddof=1), particles)
 
     def rows(self, points: np.ndarray, particles: int, label: str) -> np.ndarray:
         """Each row's conditional log-likelihood, (points, rows), from one filter a point. NaN points are impossible."""

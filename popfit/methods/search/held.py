@@ -47,11 +47,11 @@ class HeldSearch:
 
     def __call__(self, value: float, label: str) -> np.ndarray:
         u = self.link.forward(value)
-        nearest, *others = sorted(self._found, key=lambda known: abs(known - u))
+        nearest, *farther = sorted(self._found, key=lambda known: abs(known - u))
         guesses = [self._found[nearest]]
-        if others and math.isfinite(others[0] - nearest):
-            share = np.clip((u - nearest) / (others[0] - nearest), -1.0, 1.0)
-            guesses.append(guesses[0] + share * (self._found[others[0]] - guesses[0]))
+        if farther and math.isfinite(farther[0] - nearest):
+            share = np.clip((u - nearest) / (farther[0] - nearest), -1.0, 1.0)
+            guesses.append(guesses[0] + share * (self._found[farther[0]] - guesses[0]))
         lifted = np.array([self._lift(guess[None, ~self._held], value, guess)[0] for guess in guesses])
         logliks = self.filters.rows(lifted, self.particles, f"{label} guess").sum(axis=1)
         point = start = lifted[logliks.argmax()]
@@ -63,7 +63,8 @@ class HeldSearch:
 
         if self.space.size > 1:
             known_axes = self._axes[min(self._axes, key=lambda known: abs(known - u))] if self._axes else None
-            ascent = Ascent(rows, start[~self._held], self.bounded[~self._held], self.particles, label, known_axes)
+            others, bounded = start[~self._held], self.bounded[~self._held]
+            ascent = Ascent(rows, others, bounded, self.particles, label, known_axes, self.filters.learn)
             ascent.reach(self.goal)
             point = self._lift(ascent.point[None], value, start)[0]
             if ascent.rounds and np.isfinite(point).all():
