@@ -8,7 +8,7 @@ import numpy as np
 
 from popfit.engines import make_solver
 from popfit.engines.interface import EngineName
-from popfit.engines.program import build_program
+from popfit.engines.program import Program, build_program
 from popfit.engines.system import build_system
 from popfit.engines.timeline import build_timeline
 from popfit.errors import ComputationError, InputError
@@ -37,17 +37,17 @@ def require_start(model: Model, series: Series) -> None:
 class Skeleton:
     def __init__(self, model: Model, series: Series, engine: EngineName) -> None:
         self.model, self.series, self.engine = model.skeleton(), series, engine
-        ode = build_system(self.model, series.spacing) if model.kind in ("flows", "ode") else None
+        self.system = ode = build_system(self.model, series.spacing) if model.kind in ("flows", "ode") else None
         self.timeline = build_timeline(self.model, series, continuous=ode is not None and not ode.maps)
         self.rows = self.timeline.named(self.timeline.rows)
         self._initial, self._stationary = Evaluator(self.model.initial.values()), stationary_start(self.model)
-        self._systems: dict[int, ParticleSystem] = {}
+        self._systems: dict[tuple[int, int], ParticleSystem] = {}
         if ode is not None:
             self._solver, self._width = make_solver(engine, ode, self.timeline), len(ode.columns)
             real = model.equations if model.kind == "flows" else model.tracked
             self._counts = np.array([name not in real for name in ode.columns[: len(model.tracked)]])
         elif model.kind == "step":
-            self._program = build_program(self.model, filtering=False).per_particle(model.parameters)
+            self.program = build_program(self.model, filtering=False).per_particle(model.parameters)
 
     def paths(self, inputs: dict[str, Any], batch: int) -> dict[str, np.ndarray]:
         """Each tracked quantity as (batch, rows); NaN from wherever the path cannot be computed."""
@@ -55,26 +55,35 @@ class Skeleton:
         if model.kind == "static":
             return {}
         if model.kind == "step":
-            if batch not in self._systems:
-                self._systems[batch] = ParticleSystem(model, self.series, batch, self.engine, self._program)
-            self._systems[batch].start(inputs, 0)
-            found = self._systems[batch].kernel.simulate(0, len(self.series)).transpose(1, 2, 0)
-            return dict(zip(model.tracked, found, strict=False))
+            return dict(zip(model.tracked, self.stepped(self.program, inputs, batch), strict=False))
 
         initial, parameters = np.zeros((batch, self._width)), np.empty((batch, len(model.parameters)))
         for k, column in enumerate(self._start(inputs).values()):
             initial[:, k] = column
         for k, name in enumerate(model.parameters):
             parameters[:, k] = inputs[name]
-        found, initial = self._solver(initial, parameters)[..., : len(self._counts)], initial[:, : len(self._counts)]
+        found = self.sound(self._solver(initial, parameters)[..., : len(model.tracked)], initial)
+        return dict(zip(model.tracked, found.transpose(2, 0, 1), strict=True))
+
+    def stepped(self, program: Program, inputs: dict[str, Any], batch: int) -> np.ndarray:
+        """What a program of a `step` model reports, as (outputs, batch, rows)."""
+        key = (id(program), batch)
+        if key not in self._systems:
+            self._systems[key] = ParticleSystem(self.model, self.series, batch, self.engine, program)
+        self._systems[key].start(inputs, 0)
+        return self._systems[key].kernel.simulate(0, len(self.series)).transpose(1, 2, 0)
+
+    def sound(self, found: np.ndarray, initial: np.ndarray) -> np.ndarray:
+        """A solver's (batch, rows, tracked), changed in place: NaN once a count is negative by more than rounding."""
+        initial = initial[:, : len(self._counts)]
         if (found < 0).any() or (initial < 0).any():
             slight = (found < 0) & (found > -ROUNDING * np.abs(initial).max(axis=1)[:, None, None])
             found[slight] = 0.0
-            if model.kind == "flows":  # a negative compartment or count comes only from a negative rate or start
+            if self.model.kind == "flows":  # a negative compartment or count comes only from a negative rate or start
                 gone_negative = np.logical_or.accumulate(((found < 0) & self._counts).any(axis=2), axis=1)
                 started_negative = ((initial < 0) & self._counts).any(axis=1, keepdims=True)
                 found[gone_negative | started_negative] = np.nan
-        return dict(zip(model.tracked, found.transpose(2, 0, 1), strict=True))
+        return found
 
     def _start(self, inputs: dict[str, Any]) -> dict[str, Any]:
         """The states at t0. With no noise, a stationary state is at its fixed point."""

@@ -21,6 +21,7 @@ from popfit.methods.base import Method
 from popfit.methods.estimates import add_uncertainty, values_of
 from popfit.methods.exact.bfgs import Optimum, maximise
 from popfit.methods.exact.curvature import Curvature, examine
+from popfit.methods.exact.gradient_check import checked
 from popfit.methods.exact.objective import Loglik
 from popfit.methods.exact.optimizers import (
     OPTIMIZER_NAMES,
@@ -120,7 +121,8 @@ class MaximumLikelihood(Method):
 
     def objective(self, values: np.ndarray, calls: float) -> Loglik:
         """The log-likelihood, set up for a search near these values."""
-        return self.approximations(self.exact(calls).refined(values)[0])[-1]
+        finest = self.approximations(self.exact(calls).refined(values)[0])[-1]
+        return checked(finest, self.space.working(values, margin=1e-15))
 
     def restarted(self, values: np.ndarray) -> Self:
         local = {"starts": 1, "optimizer": "bfgs", "intervals": "wald"}
@@ -165,9 +167,7 @@ class MaximumLikelihood(Method):
         )
         with runner.task("Choosing starts"):
             starts = choose_starts(objective, home, self.starts, self.start_sd, self.candidates)
-        search = Search(objective, self.options.optimizer, self.options.iterations)
-        units = [(start, subseed(self.problem.seed, "start", k)) for k, start in enumerate(starts)]
-        optima = runner.map(search_from, search, units, label="Searching")
+        objective, optima = self._searched(objective, starts, runner)
         best = highest(optima)
         if optima[best].loglik == -np.inf:
             raise exact.failure(space.values)
@@ -196,6 +196,14 @@ class MaximumLikelihood(Method):
         result.tables["starts"] = self._starts_table(starts, optima, peaks)
         self._report_peaks(result, optima, peaks)
         return result
+
+    def _searched(self, objective: Loglik, starts: np.ndarray, runner: Runner) -> tuple[Loglik, list[Optimum]]:
+        """The end of each search. If the gradient proves wrong at the best, all are run again by differences."""
+        search = Search(objective, self.options.optimizer, self.options.iterations)
+        units = [(start, subseed(self.problem.seed, "start", k)) for k, start in enumerate(starts)]
+        optima = runner.map(search_from, search, units, label="Searching")
+        sound = checked(objective, optima[highest(optima)].point)
+        return (objective, optima) if sound is objective else self._searched(sound, starts, runner)
 
     def _examined(self, objective: Loglik, optimum: Optimum) -> _Maximum:
         """The best end of the searches, with the filter's settings checked there and its curvature measured."""
