@@ -183,7 +183,7 @@ class SquaresFilter(TrajectoryFilter):
     def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
             parts = [self.series_gradients(values, series) for series in self.problem.series]
-            sse, slopes = (-sum(each) for each in zip(*parts, strict=True))
+            sse, slopes = (-np.sum(each, axis=0) for each in zip(*parts, strict=True))
             return self._loglik_at(sse), -self.problem.n_obs / 2 * slopes / sse[:, None]
 
     def _loglik_at(self, sse: np.ndarray) -> np.ndarray:
