@@ -142,6 +142,11 @@ class Result:
     def states(self) -> pd.DataFrame | None:
         return self.tables.get("states")
 
+    @property
+    def effects(self) -> pd.DataFrame | None:
+        """Each series' or label's own value of the random parameters, with its interval."""
+        return self.tables.get("effects")
+
     def to_json(self) -> dict[str, Any]:
         found = {"format": FORMAT} | {name: getattr(self, name) for name in (*_SCALARS, *_CRITERIA, "approximate")}
         for group in ("parameters", "derived"):

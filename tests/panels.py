@@ -19,6 +19,13 @@ def trend_data(series=6, rows=8, seed=1, **changes):
     return data
 
 
+def ragged_data(**sizes):
+    """The series s1 has no observations, and s2 has one."""
+    data = trend_data(**sizes)
+    data.loc[data.site == "s1", "y"] = np.nan
+    return data[(data.site != "s2") | (data.time == 1)]
+
+
 def trend_spec(start=4, **changes):
     model = {"initial": {"x": start}, "step": {"x": "x + r + normal(0, sigma)"}, "observe": {"y": "normal(x, tau)"}}
     parameters = {name: {"start": value, "min": 0} for name, value in TRUTH.items()} | {"mu": TRUTH["mu"]}

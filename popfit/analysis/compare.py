@@ -36,9 +36,15 @@ def _order(problem: Problem) -> list[int]:
     return sorted(range(y.shape[1]), key=lambda k: y[~np.isnan(y[:, k]), k].tolist())
 
 
+def _with_data(problem: Problem) -> Problem:
+    """Without the series that hold no observations, which some models keep and others leave out."""
+    return replace(problem, series=tuple(series for series in problem.series if series.observed.any()))
+
+
 def _difference(a: Problem, b: Problem) -> str | None:
     if a.n_obs != b.n_obs:
         return f"{a.n_obs} values against {b.n_obs}"
+    a, b = _with_data(a), _with_data(b)
     same_series = [series.name for series in a.series] == [series.name for series in b.series]
     if not same_series or len(a.model.observe) != len(b.model.observe):
         return "they are split into other series or observables"
@@ -144,6 +150,7 @@ def _columns(problem: Problem, given: list[int], discrete: np.ndarray) -> list[C
 
 
 def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
+    fits = {name: Fitted(each.method.on(_with_data(each.problem)), each.result) for name, each in fits.items()}
     problem = next(iter(fits.values())).problem
     own = {name: _given(fitted) for name, fitted in fits.items()}
     given = np.max(list(own.values()), axis=0).tolist()
@@ -159,7 +166,8 @@ def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
         rows.append((name, found.model, found.method, loglik, found.loglik_se, found.n_params))
     columns = _columns(problem, given, discrete.max(axis=0))
     for name, baseline in () if problem.model.censored else BASELINES.items():
-        loglik, n_params = np.sum([baseline(column) for column in columns], axis=0)
+        with np.errstate(all="ignore"):
+            loglik, n_params = np.sum([baseline(column) for column in columns], axis=0)
         if math.isfinite(loglik):
             rows.append((name, "baseline", None, loglik + common, None, int(n_params)))
 
@@ -172,6 +180,13 @@ def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
     ]
     result.warnings += _warnings(table)
     notes = ["There are no baselines, since they cannot use censored values."] if problem.model.censored else []
+    if not problem.model.censored and len(rows) < len(fits) + len(BASELINES):
+        notes.append("A baseline is left out if some series has too few distinct values to fit it.")
+    if len({len(fitted.problem.model.effects.states) for fitted in fits.values()}) > 1:
+        notes.append(
+            "A random effect counts only as the parameters of its distribution. Its spread cannot be below 0, so the "
+            "criteria lean towards the model without it: `popfit profile` gives that spread's interval."
+        )
     if moved := [name for name in fits if own[name] != given]:
         notes.append(
             "All likelihoods are conditional on the first observation, since a model with a flat start "

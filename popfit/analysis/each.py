@@ -17,11 +17,11 @@ from popfit.errors import ComputationError, InputError, PopfitError, ResultWarni
 from popfit.methods import choose_method
 from popfit.parallel import Runner, subseed
 from popfit.results import Result
-from popfit.spec.load import check_observed
+from popfit.spec.empty_series import check_observed
 from popfit.spec.problem import Problem
 
 _FIGURES = re.compile(r"(?<![\w.])-?\d[\d.,]*(e[-+]?\d+)?")
-TABLES = ("states", "fitted")
+TABLES = ("states", "fitted", "effects")
 MOST_COVARIANCE = 500  # parameters, past which the block-diagonal matrix is not written
 
 

@@ -28,16 +28,15 @@ _RELATIVE_STEPS = 1e-3 * 2.0 ** np.arange(21)
 def shared_start_warnings(fitted: Fitted, runner: Runner) -> list[ResultWarning]:
     """A warning if the series would fit much better with initial values of their own."""
     problem, method = fitted.problem, fitted.method
-    shared = [
-        k for k, p in enumerate(method.space.coordinates) if p.series is None and p.symbol in problem.model.initial_only
-    ]
-    if len(problem.series) < 2 or not shared or not method.has_filter:
+    starts = problem.model.initial_only - problem.model.effects.inputs
+    shared = [k for k, p in enumerate(method.space.coordinates) if p.series is None and p.symbol in starts]
+    if _observed_series(fitted) < 2 or not shared or not method.has_filter:
         return []
     try:
         gains = {method.space.coordinates[k].name: _gain(fitted, k, runner) for k in shared}
     except PopfitError:
         return []
-    df = len(problem.series) - fitted.result.maximised
+    df = _observed_series(fitted) - fitted.result.maximised
     critical = df * (1 - 2 / (9 * df) + Z_999 * math.sqrt(2 / (9 * df))) ** 3  # Wilson and Hilferty's approximation
     names = [name for name, gain in gains.items() if _statistic(fitted, gain) > critical]
     if not names:
@@ -46,8 +45,12 @@ def shared_start_warnings(fitted: Fitted, runner: Runner) -> list[ResultWarning]
         f"The {len(problem.series)} series start from different values, yet share {listing(names)}. "
         "The fit has passed the difference off as noise or as growth, so its estimates are biased."
     )
-    step = f"Give each its own, as in `parameters: {{{names[0]}: {{per_series: true}}}}`."
+    step = f"Give each its own, as in `parameters: {{{names[0]}: {{per_series: true}}}}`, or make it `random`."
     return [ResultWarning("shared-start", f"{cause} {step}")]
+
+
+def _observed_series(fitted: Fitted) -> int:
+    return sum(bool(series.observed.any()) for series in fitted.problem.series)
 
 
 def _statistic(fitted: Fitted, gain: float) -> float:
@@ -55,7 +58,7 @@ def _statistic(fitted: Fitted, gain: float) -> float:
     noises = {} if method.own_errors else noise_parameters(problem.model, method.space, method.process_noise)
     if not method.own_errors and not noises:
         return 2 * gain
-    residual_df = problem.n_obs - (method.space.size - len(noises)) - (len(problem.series) - 1)
+    residual_df = problem.n_obs - (method.space.size - len(noises)) - (_observed_series(fitted) - 1)
     explained = min(2 * gain / problem.n_obs, 1 - 1e-9)
     return max(2 * gain, -residual_df * math.log1p(-explained))
 

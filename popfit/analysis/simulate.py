@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from popfit.filters.simulation import Simulated
 from popfit.methods.estimates import point_estimates
 from popfit.methods.monte_carlo.simulator import LazySimulator
 from popfit.methods.tables import joined, row_columns
+from popfit.model.model import Model
 from popfit.parallel import subseed
 from popfit.results import Result
 from popfit.spec.censoring import limit_columns
@@ -26,6 +28,7 @@ def simulate(
 ) -> Result:
     """The table `simulations` is in the file's form; `simulated` is on the natural scale, for the plot."""
     parts, shown, effects = defaultdict(list), [], []
+    in_file = replace(problem, model=_with_drawn_effects(problem.model))
     noise = process_noise, observation_noise
     for k, series in enumerate(problem.series):
         baseline = None
@@ -33,10 +36,9 @@ def simulate(
             simulated = _run(case, values, count, *noise, subseed(problem.seed, "simulate", k))
             reported = None
             if states:
-                reported = along(
-                    case.problem.model.reported.values(), case.problem, case.series, values, simulated.states
-                )
-            parts[case.name].append(in_file_form(problem, series, simulated.y, reported))
+                quantities = _with_drawn_effects(case.problem.model).reported.values()
+                reported = along(quantities, case.problem, case.series, values, simulated.states)
+            parts[case.name].append(in_file_form(in_file, series, simulated.y, reported))
             shown.append(joined(case.column, simulated_table(problem, series, simulated.y)))
             if case.name is not None:
                 paths = outcome_paths(case.problem, case.series, values, simulated)
@@ -69,6 +71,11 @@ def simulate(
         result.tables["differences"] = pd.concat(effects, ignore_index=True)
         result.warnings += timing_warnings(problem, list(problem.series), [-np.inf] * len(problem.series))
     return result
+
+
+def _with_drawn_effects(model: Model) -> Model:
+    """The model whose states are written with the value that each random parameter drew."""
+    return replace(model, track=model.track | model.effects.values) if model.effects else model
 
 
 def _run(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from popfit.analysis.averaging import averaged_decodings
+from popfit.analysis.effects import take_effects, tracking_effects
 from popfit.analysis.fitted import Fitted
 from popfit.errors import PopfitError, ResultWarning
 from popfit.filters.decoding import KINDS, STATISTICS, Columns, Decoding
@@ -59,7 +60,7 @@ def fitted_table(problem: Problem, decodings: list[Decoding]) -> pd.DataFrame:
 
 def add_states(result: Result, fitted: Fitted, runner: Runner) -> None:
     """The `overall` columns have the parameters' uncertainty. Under a posterior, so have all the others."""
-    problem = fitted.problem
+    problem, fitted = fitted.problem, tracking_effects(fitted)
     with runner.task("Decoding the states"):
         decodings, warnings = fitted.filter.decode_all(fitted.values, fitted.seed("decode"))
     result.warnings += [warning for warning in warnings if warning not in result.warnings]
@@ -71,6 +72,9 @@ def add_states(result: Result, fitted: Fitted, runner: Runner) -> None:
             columns |= _overall(columns, averaged and averaged[k].states[name])
         for name, columns in decoding.signals.items():
             columns |= _overall(columns, averaged and averaged[k].signals[name])
+    if problem.model.effects:
+        result.tables["effects"] = take_effects(fitted, decodings)
+        result.details["effects"] = {"parameter_uncertainty": averaged is not None}
     if problem.model.reported:
         result.tables["states"] = states_table(problem, decodings)
     result.tables["fitted"] = fitted_table(problem, decodings)

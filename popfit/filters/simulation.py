@@ -18,7 +18,11 @@ from popfit.filters.particle.system import ParticleSystem
 from popfit.filters.trajectory.skeleton import Skeleton, require_start
 from popfit.model.distributions import lower, without_noise
 from popfit.model.evaluate import Evaluator
+from popfit.model.expr import symbol
+from popfit.model.model import Model
 from popfit.spec.problem import Problem, Series
+
+_START = "@start {}"
 
 
 class Simulated(NamedTuple):
@@ -28,13 +32,21 @@ class Simulated(NamedTuple):
     y: np.ndarray
 
 
+def _started_by_inputs(model: Model) -> Model:
+    """The model in which each state's initial value is a parameter of its own."""
+    initial = {state: symbol(_START.format(state)) for state in model.states}
+    parameters = (*model.parameters, *map(_START.format, model.states))
+    return replace(model, initial=initial, parameters=parameters, flat=(), stationary=())
+
+
 class Simulator:
     """`size` simulations at a time. A flat state starts from the series' first observation, if it has one.
 
     Several flat states that one row does not pin down start where all the data put them.
 
     With `varying`, `values` may be (size, parameters): a parameter vector for each simulation. `process_noise=False`
-    follows the skeleton, which an `ode` always does, and `observation_noise=False` gives expected observations.
+    follows the skeleton, and `observation_noise=False` gives expected observations. An `ode` always follows its
+    skeleton, but from a start that is drawn if it has random effects.
     """
 
     def __init__(
@@ -64,7 +76,10 @@ class Simulator:
             program = build_program(model, filtering=False).per_particle(model.parameters if varying else ())
             self.system = ParticleSystem(with_errors, series, size, engine, program)
         else:
-            self._skeleton = Skeleton(with_errors, series, engine)
+            self._draws_start = process_noise and bool(model.effects)
+            self._skeleton = Skeleton(
+                _started_by_inputs(with_errors) if self._draws_start else with_errors, series, engine
+            )
             self._observe = Evaluator(lower(e) for e in model.observe.values())
 
     def run(
@@ -76,7 +91,7 @@ class Simulator:
         if self._smoothed_start is not None:
             inputs |= self._smoothed_start.inputs(values)
         if self.system is None:
-            out = self._along_skeleton(inputs, values.ndim > 1, seed)[first:]
+            out = self._solved(inputs, values.ndim > 1, seed, after)
         else:
             self.system.start(inputs, seed)
             if after is not None:
@@ -86,11 +101,29 @@ class Simulator:
             raise self._failure(inputs, out, first)
         return Simulated(out[:, :tracked], out[:, tracked:])
 
-    def _along_skeleton(self, inputs: dict[str, Any], varying: bool, seed: int) -> np.ndarray:
-        shape = (self.size, len(self.series))
-        paths = self._skeleton.paths(inputs, self.size if varying else 1)
+    def _solved(
+        self, inputs: dict[str, Any], varying: bool, seed: int, after: tuple[int, np.ndarray] | None
+    ) -> np.ndarray:
+        """The skeleton's rows: from its own start, from a drawn one, or from the states `after` a row."""
+        skeleton, model = self._skeleton, self.model
+        if after is not None:
+            row, states = after
+            rest = replace(self.series.part(slice(row, None)), t0=float(self.series.times[row]), given=0)
+            skeleton, starts = Skeleton(_started_by_inputs(model), rest, skeleton.engine), list(states)
+        elif self._draws_start:
+            at_t0 = inputs | skeleton.timeline.named(skeleton.timeline.origin)
+            draw = sampler(np.random.default_rng([seed, 1]), self.size)
+            starts = Evaluator(map(lower, model.initial.values()))(at_t0, draw)
+        else:
+            return self._along(skeleton, inputs, varying, seed)
+        named = {_START.format(state): x for state, x in zip(model.states, starts, strict=False)}
+        return self._along(skeleton, inputs | named, True, seed)[int(after is not None) :]
+
+    def _along(self, skeleton: Skeleton, inputs: dict[str, Any], varying: bool, seed: int) -> np.ndarray:
+        shape = (self.size, len(skeleton.series))
+        paths = skeleton.paths(inputs, self.size if varying else 1)
         parameters = {name: value[:, None] if np.ndim(value) else value for name, value in inputs.items()}
-        known = parameters | self._skeleton.rows | paths
+        known = parameters | skeleton.rows | paths
         columns = [*paths.values(), *self._observe(known, sampler(np.random.default_rng(seed), shape))]
         return np.array([np.broadcast_to(column, shape) for column in columns]).transpose(2, 0, 1)
 

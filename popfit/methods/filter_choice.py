@@ -72,7 +72,7 @@ def exact_choice(problem: Problem, at_any_cost: bool = False) -> str | None:
     """The exact filter of the model as it is written, noise and all, unless particles would be far quicker."""
     model = problem.model
     if model.kind in ("ode", "static") or (model.deterministic and not model.flat):
-        return "trajectory"
+        return None if model.effects else "trajectory"
     if exact_objection("kalman", problem) is None:
         return "kalman"
     if transition_objection(problem) is None:

@@ -30,8 +30,10 @@ class ParameterDraws(NamedTuple):
 def draw_parameters(result: Result, space: Space, count: int, rng: np.random.Generator) -> ParameterDraws:
     estimates, names = values_of(result, space), [p.name for p in space.free]
     values = np.tile(estimates, (count, 1))
+    # Refits of data that were simulated on a bound stay near it, whatever else the real data allow.
+    on_bound = SAMPLE_TABLE in result.tables and any(warning.code == "boundary" for warning in result.warnings)
     for table, source, first in _SAMPLES:
-        if table in result.tables and names == result.free:
+        if table in result.tables and names == result.free and not (on_bound and source == "bootstrap"):
             sample = result.tables[table].iloc[:, first : first + len(names)].to_numpy(dtype=float)
             values[:, space.positions(space.free)] = np.resize(rng.permutation(sample), (count, len(names)))
             return ParameterDraws(values, source)

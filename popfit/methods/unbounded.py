@@ -50,6 +50,7 @@ def _random_counts(model: Model) -> frozenset[str]:
     if model.kind == "flows":
         return frozenset((*model.compartments, *model.counted))
     whole = frozenset(model.equations if model.kind == "step" and not model.deterministic else ())
+    whole = whole.difference(model.effects.states)
     while (kept := frozenset(state for state in whole if is_whole(model.equations[state], whole))) != whole:
         whole = kept
     return whole if any(model.equations[state].random for state in whole) else frozenset()

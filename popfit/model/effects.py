@@ -44,6 +44,11 @@ class Effects:
         return names_in(self.distributions.values())
 
 
+def tracked_name(effect: str) -> str:
+    """The name under which an effect is tracked while it is decoded. Only its smoothed last row is read."""
+    return f"@effect {effect}"
+
+
 def standardised(drawn: Expr, state: Expr) -> tuple[Expr, Expr]:
     """The distribution of the state that stands for a draw, and the draw's value in terms of that state."""
     family, label = distribution_of(drawn).name, drawn.value[1]

@@ -38,6 +38,7 @@ def whole_quantities(model: Model) -> frozenset[str]:
     if model.kind == "ode":
         return frozenset()
     whole = {*model.compartments, *(flow.name for flow in model.flows), *model.equations, KEEP}
+    whole.difference_update(model.effects.states)
     while failing := [name for name, e in model.equations.items() if name in whole and not is_whole(e, whole)]:
         whole.difference_update(failing)
     summed = {name for name, term in model.accumulate.items() if is_whole(term, whole)}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from popfit.report.calibration import calibration_facts, calibration_sheets
+from popfit.report.effects import effects_sheets
 from popfit.report.text import TextTable, decimals, number
 from popfit.results import Result
 
@@ -214,4 +215,4 @@ def sheets(result: Result) -> list[TextTable]:
         return [_comparison(result)]
     if "calibration" in result.tables:
         return list(calibration_sheets(result))
-    return [sheet for sheet in (estimates_sheet(result), *_other_sheets(result)) if sheet.rows]
+    return [sheet for sheet in (estimates_sheet(result), *effects_sheets(result), *_other_sheets(result)) if sheet.rows]

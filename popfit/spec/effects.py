@@ -10,7 +10,7 @@ import numpy as np
 
 from popfit.errors import InputError, ResultWarning, listing
 from popfit.model.distributions import distribution_of
-from popfit.model.expr import Expr, substitute_all, walk
+from popfit.model.expr import Expr, names_in, substitute_all, walk
 from popfit.model.model import Model
 from popfit.model.parameters import Space
 from popfit.model.stationary import StationaryStart
@@ -22,7 +22,9 @@ from popfit.spec.problem import Series
 def with_effects(model: Model, derived: Mapping[str, Expr]) -> tuple[Model, dict[str, Expr]]:
     """The model with the derived quantities that depend on a random effect, and the other derived quantities."""
     own = {name: e for name, e in derived.items() if not e.names.isdisjoint(model.effects.states)}
-    model = replace(model, effects=replace(model.effects, derived=own))
+    further = names_in(own.values()).difference(model.effects.states, model.covariates, model.parameters)
+    parameters = (*model.parameters, *sorted(further))
+    model = replace(model, parameters=parameters, effects=replace(model.effects, derived=own))
     return model, {name: e for name, e in derived.items() if name not in own}
 
 
@@ -70,7 +72,7 @@ def effect_notes(model: Model, all_series: Sequence[Series]) -> list[str]:
     return [f"random: {'; '.join(said.values())}"] if said else []
 
 
-def lone_effects(model: Model, space: Space) -> list[str]:
+def _lone_effects(model: Model, space: Space) -> list[str]:
     """The effects of which one series holds a single draw, and whose spread is to be estimated."""
     free = {p.symbol for p in space.parameters if not p.fixed}
     bases = [base_of(name) for name in model.effects.values]
@@ -83,12 +85,19 @@ def lone_effects(model: Model, space: Space) -> list[str]:
     return found
 
 
+def check_fitted_apart(model: Model, space: Space) -> None:
+    for name in _lone_effects(model, space):
+        cause = f"{name} is random across the series, and --each would see only one draw of it in each fit"
+        remedy = f"Leave --each out to fit them together, or make {name} an ordinary parameter."
+        raise InputError(cause, remedy, model.places["let", name])
+
+
 def effect_warnings(
     model: Model, space: Space, all_series: Sequence[Series], layers: Mapping[str, list[ParameterEntry]]
 ) -> list[ResultWarning]:
     """`layers` has every entry of each random parameter."""
     found = []
-    if len(all_series) == 1 and all_series[0].observed.any() and (lone := lone_effects(model, space)):
+    if len(all_series) == 1 and all_series[0].observed.any() and (lone := _lone_effects(model, space)):
         message = (
             f"The data are one series, so they hold one draw of {listing(lone)}, which cannot show its spread. "
             "Set data.series, or make it an ordinary parameter."

@@ -25,7 +25,14 @@ from popfit.model.stationary import stationary_start
 from popfit.spec.censoring import with_censored
 from popfit.spec.declaration import declare
 from popfit.spec.document import Document, document_from, read_document
-from popfit.spec.effects import check_constant_covariates, effect_notes, effect_warnings, with_effects
+from popfit.spec.effects import (
+    check_constant_covariates,
+    check_fitted_apart,
+    effect_notes,
+    effect_warnings,
+    with_effects,
+)
+from popfit.spec.empty_series import check_observed, empty_series_notes, without_unknowable
 from popfit.spec.equations import Equations
 from popfit.spec.fields import validate
 from popfit.spec.notation.clock import Clock
@@ -89,17 +96,22 @@ def load(
     check_constant_covariates(model, series)
     _check_gillespie(model, spec.covariates is not None and spec.covariates.interpolate == "constant")
     stationary_start(model)  # refuses states that can have none
-    if needs_data and not apart:
+    joint_fit = needs_data and not apart
+    if joint_fit:
         check_observed(series, document)
 
     summaries = {
         s.name: {"t": s.times, "spacing": s.spacing, **dict(zip(model.observe, s.y.T, strict=True))} for s in series
     }
-    space = Space(())
+    space, left_out = Space(()), list[Series]()
     if expansion is not None:
         space = build_space(expansion.parameters, model, derived, summaries if data else {None: {}}, apart)
         model, derived = with_effects(model, derived)
-        derived = per_series(derived, space, list(summaries))
+        if joint_fit:
+            series, left_out, space = without_unknowable(series, model, space)
+        elif apart:
+            check_fitted_apart(model, space)
+        derived = per_series(derived, space, [one.name for one in series])
     model = with_signs(with_censored(model, series), space, series)
     model = with_stops(model, space, series, stated_dt is not None)
     method = spec.method or {"name": "auto"}
@@ -118,6 +130,7 @@ def load(
         seeded=spec.seed is not None,
         scenarios=read_scenarios(spec.scenarios or {}, document, expansion, model),
         dt_stated=stated_dt is not None,
+        left_out=tuple(left_out),
         output=spec.output or OutputBlock(),
         digests={
             "spec": _spec_digest(spec, model, space, derived),
@@ -128,6 +141,7 @@ def load(
             *found.findings.notes,
             *_notes(model, series, found.layout, stated_dt),
             *event_notes(model, series),
+            *(empty_series_notes(series, left_out) if joint_fit else ()),
             *effect_notes(model, series),
             *(expansion.notes if expansion else ()),
         ),
@@ -197,14 +211,6 @@ def _check_gillespie(model: Model, constant: bool) -> None:
             cause = f"the rate of '{flow.name}' varies with {varying[0]}, and Gillespie's method needs steady rates"
             remedy = "Set covariates.interpolate to constant, or use `simulator: euler`."
             raise InputError(cause, remedy, model.places["flows", flow.name])
-
-
-def check_observed(all_series: Sequence[Series], document: Document) -> None:
-    for series in all_series:
-        if not series.observed[series.given :].any():
-            subject = f"the series '{series.name}'" if series.name else series.file
-            cause = f"{subject} holds no observations" + (" after the first" if series.given else "")
-            raise InputError(cause, "Check data.observe and data.where.", document.place("data"))
 
 
 def _spec_digest(spec: SpecBlock, model: Model, space: Space, derived: dict[str, Expr]) -> str:

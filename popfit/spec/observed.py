@@ -10,8 +10,8 @@ from popfit.spec.problem import Problem, Series
 
 
 def observed_part(series: Series) -> Series:
-    """The series without the empty rows that follow its last observation."""
-    last = series.times[series.observed].max(initial=-np.inf)
+    """The series without the empty rows that follow its last observation. One with none keeps its first time."""
+    last = series.times[series.observed].max(initial=series.times[0])
     return series.part(slice(0, int(np.searchsorted(series.times, last, side="right"))))
 
 

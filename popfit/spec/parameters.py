@@ -36,7 +36,7 @@ def build_space(
     apart: bool = False,
 ) -> Space:
     """`data` holds, for each series by name, the arrays that a `guess` may summarise. `apart` shares nothing."""
-    reported = {name for e in derived.values() for name in e.names}
+    reported = {name for e in derived.values() for name in e.names if name in declared}
     used = {*model.parameters, *reported}
     _check_used(declared, used, [name for name in data if name is not None])
     drafts = {name: _merge(name, entries, None) for name, entries in declared.items() if name in used}

@@ -182,6 +182,7 @@ class Problem:
     warnings: tuple[ResultWarning, ...] = ()
     scenarios: Scenarios | None = None
     dt_stated: bool = False  # by the spec or its model file
+    left_out: tuple[Series, ...] = ()  # the series that have no observations, and nothing else to start from
     blocks: tuple[str, ...] = ()  # the dimensions whose labels a particle filter resamples apart; its method sets them
 
     @property

@@ -23,6 +23,7 @@ from popfit.model.elements import names_meant
 from popfit.model.expr import Expr, symbol
 from popfit.parallel import Runner
 from popfit.results import Result
+from popfit.spec.declaration import base_of
 
 
 def profiled_quantities(method: Method, names: Sequence[str]) -> dict[str, Expr]:
@@ -39,6 +40,9 @@ def profiled_quantities(method: Method, names: Sequence[str]) -> dict[str, Expr]
 
     names = [element for name in names for element in names_meant(name, known) or [name]]
     for name in names:
+        if any(base_of(name) == base_of(effect) for effect in problem.model.effects.reported):
+            remedy = "`popfit fit` gives each value's interval, in effects.csv. Profile its distribution's parameters."
+            raise InputError(f"{name} is random and integrated out, so it has no profile", remedy)
         require_name(name, [*method.space.names, *problem.derived], "parameter or derived quantity")
         if name in varying.keys() - known.keys():
             raise InputError(

@@ -23,7 +23,7 @@ TRIALS, INSTANT = 64, 1e-10
 def uses_dt(model: Model) -> bool:
     """Whether the step plays any part in the model's simulations."""
     if model.kind == "flows":
-        return model.simulator == "euler" or bool(model.equations)
+        return model.simulator == "euler"
     return model.kind == "step" and "dt" in names_in(model.process) and not model.lags
 
 

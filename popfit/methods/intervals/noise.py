@@ -35,7 +35,7 @@ class Noise(NamedTuple):
 
 def noise_parameters(model: Model, space: Space, process_noise: bool = True) -> dict[int, Noise]:
     """The noise parameters among the space's coordinates, by position. Without `process_noise`, only the errors'."""
-    process = [*model.initial.values(), *model.process] if process_noise else []
+    process = [*model.initial.values(), *model.process, *model.effects.distributions.values()] if process_noise else []
     equations = [*process, *model.observe.values()]
     in_skeleton = names_in(without_noise(e) for e in [*model.initial.values(), *model.process, *model.observe.values()])
     noisy_process = any(e.random for e in process)

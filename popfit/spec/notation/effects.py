@@ -10,7 +10,7 @@ from popfit.errors import InputError, shorten, suggest
 from popfit.model.distributions import without_noise
 from popfit.model.effects import standardised
 from popfit.model.exact import is_exact
-from popfit.model.expr import Expr, fold, names_in, rebuild, substitute, symbol, walk
+from popfit.model.expr import ZERO, Expr, fold, names_in, rebuild, substitute, symbol, walk
 from popfit.model.model import Event, Flow
 from popfit.spec.declaration import Entry, base_of
 from popfit.spec.notation.parameters import ParameterEntry
@@ -54,7 +54,8 @@ class RandomParameters:
                 state = f"{name} (random effect{f' {earlier + 1}' if earlier else ''})"
                 start, self._values[e] = standardised(rebuild(e, args), symbol(state))
                 self._sections["initial"][state] = entry._replace(value=start)
-                self._sections[self._moving][state] = entry._replace(value=symbol(state))
+                unchanged = ZERO if self._moving == "ode" else symbol(state)
+                self._sections[self._moving][state] = entry._replace(value=unchanged)
                 self.states.append(state)
             return self._values[e]
 
