@@ -10,6 +10,7 @@ import numpy as np
 from popfit import limits
 from popfit.engines.compiling import preparing
 from popfit.engines.interface import EngineName, ParticleKernel, Solver
+from popfit.engines.lanes import Lanes
 from popfit.engines.program import Program
 from popfit.engines.system import System
 from popfit.engines.timeline import Timeline
@@ -64,6 +65,18 @@ def make_formulas(
         from popfit.engines.compiled.formulas import CompiledFormulas
 
     return CompiledFormulas(names, roots)
+
+
+def make_lanes(engine: EngineName, members: int, series: int) -> Lanes:
+    """What runs matrix recursions for so many parameter vectors and series at once."""
+    if engine == "numpy":
+        from popfit.engines.vectorized.lanes import VectorizedLanes
+
+        return VectorizedLanes(members, series)
+    with preparing():
+        from popfit.engines.compiled.matrices.lanes import CompiledLanes
+
+    return CompiledLanes(members, series)
 
 
 def accelerate(engine: EngineName, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -108,7 +108,7 @@ def test_a_unit_that_is_stopped_half_way_resumes_from_there(home, monkeypatch, s
             raise KeyboardInterrupt
         return original(*arguments)
 
-    for name in ("loglik", "gradient"):
+    for name in ("loglik", "gradients"):
         original = getattr(KalmanFilter, name)
         monkeypatch.setattr(KalmanFilter, name, lambda *arguments, original=original: counted(original, *arguments))
     options = {"set": settings | {"engine": "numpy"}, "plots": False}

@@ -18,6 +18,7 @@ from filters.references import (
 from scipy import stats
 
 from popfit.filters.decoding import KINDS
+from popfit.filters.kalman.blocks import independent_blocks
 from popfit.filters.kalman.filter import KalmanFilter
 from popfit.filters.kalman.linear_model import linear_model
 
@@ -216,8 +217,7 @@ def test_a_value_spent_on_a_flat_state_takes_no_jacobian(scale):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_independent_blocks_of_states(engine, monkeypatch):
     """Two linked states lie on either side of a flat one, and a batch is filtered in parts."""
-    monkeypatch.setattr("popfit.filters.kalman.filter.CONTIGUOUS_STATES", 2)
-    monkeypatch.setattr("popfit.filters.kalman.filter.BATCH_VALUES", 40)
+    monkeypatch.setattr("popfit.filters.kalman.likelihood.BATCH_VALUES", 90)
     model = {
         "parameters": {"a": 0.5},
         "initial": {"u": "normal(1, 1)", "x": "flat", "v": 2, "unseen": 0},
@@ -226,7 +226,7 @@ def test_independent_blocks_of_states(engine, monkeypatch):
     }
     y = np.random.default_rng(1).normal(size=(6, 2))
     kalman = KalmanFilter(problem_of(model, {"time": range(6), "y": y[:, 0], "z": y[:, 1]}), engine)
-    assert [block.states.tolist() for block in kalman.blocks] == [[0, 2], [1], [3]]
+    assert [block.states.tolist() for block in independent_blocks(kalman.form)] == [[0, 2], [1], [3]]
 
     def dense(a):
         A, H = np.diag([0.0, 1, 1, 0]), [[0, 1, 0, 0], [1, 0, 0, 0]]

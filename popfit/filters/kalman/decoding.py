@@ -2,7 +2,7 @@
 
 A state or a signal is w'x + d for some weights w, so it is normal with mean w'a + d and variance w'P w. One that enters
 the model as a logarithm, of mean m and variance v, has mean exp(m + v / 2) and sd that times sqrt(exp(v) - 1).
-A tracked quantity of neither form is summarised from draws.
+A tracked quantity of neither form is summarised from draws. The rows of all members and series are taken end to end.
 """
 
 from __future__ import annotations
@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from popfit.filters.decoding import STATISTICS, Z_95, Columns, Decoding, summarise
+from popfit.filters.decoding import KINDS, STATISTICS, Z_95, Columns, Decoding, summarise
+from popfit.filters.kalman.blocks import Subsystem
 from popfit.filters.kalman.linear_model import LinearModel
-from popfit.filters.kalman.matrices import Matrices
-from popfit.filters.kalman.recursion import DIFFUSE_TOLERANCE
-from popfit.filters.kalman.smoother import Moments
+from popfit.filters.kalman.passes import StatePass
+from popfit.filters.kalman.recursion import DIFFUSE_TOLERANCE, KalmanState
+from popfit.filters.kalman.smoother import Moments, smooth
 from popfit.model.algebra import affine
 from popfit.model.evaluate import Evaluator, evaluate
 from popfit.model.expr import ONE, ZERO, Expr, log, symbol
@@ -29,16 +30,91 @@ NORMAL_DRAWS = 4000
 ROWS_AT_ONCE = 100
 
 
-def reported_states(
-    model: Model, logged: frozenset[str], moments: dict[str, Moments], known: dict[str, Any]
+def decode_pass(model: Model, form: LinearModel, one_pass: StatePass, values: np.ndarray, residuals: bool) -> Decoding:
+    """Runs the pass. The decoding has each series in turn for the first member, then for the second, and so on."""
+    aligned, blocks = one_pass.aligned, one_pass.symbolic.blocks
+    member, series, row = np.nonzero(np.broadcast_to(aligned.present.T, (len(values), *aligned.present.T.shape)))
+
+    def end_to_end(array: np.ndarray) -> np.ndarray:
+        """From (1 or rows, members, series, ...) to one axis of rows."""
+        return array[row % len(array), member, series]
+
+    with np.errstate(all="ignore"):
+        one_pass.run(values)
+        by_block = []
+        for system, found in zip(one_pass.systems, one_pass.found, strict=True):
+            predicted, filtered = _moments(found.predicted), _moments(found.filtered)
+            kinds = predicted, filtered, smooth(predicted, filtered, system.T.values, aligned)
+            by_block.append({kind: Moments(*map(end_to_end, each)) for kind, each in zip(KINDS, kinds, strict=True)})
+
+        # The rows' log-likelihoods are on the natural scale, and NaN where all is given or spent on flat states.
+        jacobian = np.tile(np.concatenate([own.jacobian for own in aligned.series]), len(values))
+        given = row < np.array([own.given for own in aligned.series])[series]
+        all_spent = np.isnan(one_pass.standardised()[row, :, member, series]).all(1) & aligned.seen[row, :, series].any(
+            1
+        )
+        decoding = Decoding(np.where(given | all_spent, np.nan, end_to_end(one_pass.loglik.values)[:, 0, 0] - jacobian))
+
+        names = list(model.observe)
+        decoding.signals, decoding.forecasts = {name: {} for name in names}, {name: {} for name in names}
+        for block, system, moments in zip(blocks, one_pass.systems, by_block, strict=True):
+            for k, position in enumerate(block.observables):
+                Z, d, H = (end_to_end(stack.values[:, k])[:, 0] for stack in (system.Z, system.d, system.H))
+                normals = {kind: _project(each, Z, d[:, 0]) for kind, each in moments.items()}
+                name, logged = names[position], form.lognormal[position]
+                mean, signal_variance = normals["predicted"]
+                y = aligned.y[row, position, series] if residuals else None
+                decoding.signals[name] = _columns(normals, logged)
+                decoding.forecasts[name] = _forecast(y, mean, np.sqrt(signal_variance + H[:, 0]), logged)
+
+        known = {name: values[member, own[series]] for name, own in aligned.positions.items()}
+        known |= dict(zip(aligned.columns, aligned.records["row"][row, :, series].T, strict=True))
+        whole = {kind: _joined(blocks, [moments[kind] for moments in by_block]) for kind in KINDS}
+        last_rows = np.flatnonzero(np.roll(row, -1) == 0)
+        decoding.states = _reported_states(model, form.logged, whole, known, last_rows)
+    return decoding
+
+
+def last_moments(one_pass: StatePass) -> Moments:
+    """The filtered state of the first member and series, at the last row that the pass has kept."""
+    by_block = [Moments(*(part[-1, 0, 0] for part in _moments(found.filtered))) for found in one_pass.found]
+    return _joined(one_pass.symbolic.blocks, by_block)
+
+
+def _moments(kept: KalmanState | None) -> Moments:
+    assert kept is not None
+    mean = kept.a.values[..., 0]
+    return Moments(mean, kept.P.values, np.empty((*mean.shape, 0)) if kept.A is None else kept.A.values.mT)
+
+
+def _joined(blocks: list[Subsystem], by_block: list[Moments]) -> Moments:
+    """The moments of all the states, from those of the independent blocks."""
+    if len(blocks) == 1:
+        return by_block[0]
+    rows, n = by_block[0].mean.shape[:-1], sum(len(block.states) for block in blocks)
+    ends = np.cumsum([own.diffuse.shape[-1] for own in by_block])
+    whole = Moments(np.zeros((*rows, n)), np.zeros((*rows, n, n)), np.zeros((*rows, n, ends[-1])))
+    for (states, _), own, end in zip(blocks, by_block, ends, strict=True):
+        whole.mean[..., states] = own.mean
+        whole.variance[..., states[:, None], states] = own.variance
+        whole.diffuse[..., states, end - own.diffuse.shape[-1] : end] = own.diffuse
+    return whole
+
+
+def _reported_states(
+    model: Model, logged: frozenset[str], moments: dict[str, Moments], known: dict[str, Any], last_rows: np.ndarray
 ) -> dict[str, Columns]:
-    """The columns of each reported quantity. `known` has the parameters, and each row's time and covariates."""
+    """The columns of each reported quantity. `known` has each row's parameters, time and covariates."""
     found = {}
     smoothed_means = dict(zip(model.states, moments["smoothed"].mean.T, strict=True))
     for name, natural in model.reported.items():
         e = from_logs(natural, logged)
         columns = _if_linear(e, model, moments, known, False) or _if_linear(log(e), model, moments, known, True)
-        found[name] = columns = columns or _from_draws(e, model, moments, known)
+        if not columns:  # of a random effect, only the smoothed last row is ever read
+            is_effect = name.startswith("@effect ")
+            wanted = {"smoothed": last_rows} if is_effect else dict.fromkeys(KINDS, np.arange(len(known["t"])))
+            columns = _from_draws(e, model, moments, known, wanted)
+        found[name] = columns
         at_mode = np.where(np.isnan(columns["smoothed_mean"]), np.nan, evaluate(e, known | smoothed_means))
         columns |= {"local": at_mode, "viterbi": at_mode}
     return found
@@ -56,18 +132,20 @@ def _if_linear(e: Expr, model: Model, moments: dict[str, Moments], known: dict[s
     return _columns({kind: _project(each, table[..., 1:], table[..., 0]) for kind, each in moments.items()}, is_log)
 
 
-def _from_draws(e: Expr, model: Model, moments: dict[str, Moments], known: dict[str, Any]) -> Columns:
-    """The columns of any function of the states, from normal draws of those that it uses."""
+def _from_draws(
+    e: Expr, model: Model, moments: dict[str, Moments], known: dict[str, Any], wanted: dict[str, np.ndarray]
+) -> Columns:
+    """The columns of any function of the states in the `wanted` rows of each kind, from draws of those that it uses."""
     used = [k for k, state in enumerate(model.states) if state in e.names]
     standard, quantity, rows = _standard_normals(len(used)), Evaluator([e]), len(known["t"])
     columns: Columns = {}
     for kind, each in moments.items():
-        summaries = np.empty((len(STATISTICS), rows))
-        for first in range(0, rows, ROWS_AT_ONCE):
-            part = slice(first, first + ROWS_AT_ONCE)
+        summaries = np.full((len(STATISTICS), rows), np.nan)
+        for first in range(0, len(wanted.get(kind, ())), ROWS_AT_ONCE):
+            part = wanted[kind][first : first + ROWS_AT_ONCE]
             root = variance_root(each.variance[part][:, used][:, :, used])
-            states = each.mean[part, used, None] + root @ standard
-            values = {name: v[part, None] if np.ndim(v) else v for name, v in known.items()}
+            states = each.mean[part][:, used, None] + root @ standard
+            values = {name: column[part, None] for name, column in known.items()}
             values |= {model.states[k]: states[:, j] for j, k in enumerate(used)}
             points = np.broadcast_to(quantity(values)[0], (len(states), NORMAL_DRAWS)).astype(float)
             summaries[:, part] = summarise(points, np.full((1, *points.shape), 1 / NORMAL_DRAWS), False)[:, 0]
@@ -83,28 +161,13 @@ def _standard_normals(dimensions: int) -> np.ndarray:
     return np.random.default_rng(0).permuted(np.tile(quantiles, (dimensions, 1)), axis=1)
 
 
-def fill_observables(
-    decoding: Decoding,
-    model: Model,
-    form: LinearModel,
-    moments: dict[str, Moments],
-    observation: Matrices,
-    y: np.ndarray,
-) -> None:
-    """Fills the signals and forecasts. `y` holds the observations on the scale of the linear form."""
-    Z, d, H = (np.broadcast_to(part[..., 0], (len(y), *part.shape[1:-1])) for part in observation)
-    for k, (name, logged) in enumerate(zip(model.observe, form.lognormal, strict=True)):
-        normals = {kind: _project(each, Z[:, k], d[:, k]) for kind, each in moments.items()}
-        decoding.signals[name] = _columns(normals, logged)
-        mean, signal_variance = normals["predicted"]
-        decoding.forecasts[name] = _forecast(y[:, k], mean, np.sqrt(signal_variance + H[:, k]), logged)
-
-
 def _project(moments: Moments, weights: np.ndarray, offset: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of weights @ state + offset at each row; NaN where it has a diffuse part."""
-    mean = (moments.mean * weights).sum(axis=1) + offset
-    variance = np.einsum("...i,...ij,...j->...", weights, moments.variance, weights)
-    diffuse_variance = np.square(np.einsum("...i,...ij->...j", weights, moments.diffuse)).sum(axis=1)
+    used = np.flatnonzero(np.atleast_2d(weights).any(axis=0))  # of many states, a quantity seldom needs more than a few
+    weights = weights[..., used]
+    mean = (moments.mean[:, used] * weights).sum(axis=1) + offset
+    variance = np.einsum("...i,...ij,...j->...", weights, moments.variance[:, used[:, None], used], weights)
+    diffuse_variance = np.square(np.einsum("...i,...ij->...j", weights, moments.diffuse[:, used])).sum(axis=1)
     unknown = diffuse_variance > DIFFUSE_TOLERANCE * np.square(weights).sum(axis=-1)
     return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
 
@@ -122,9 +185,12 @@ def _columns(normals: dict[str, tuple[np.ndarray, np.ndarray]], logged: bool) ->
     return columns
 
 
-def _forecast(y: np.ndarray, mean: np.ndarray, sd: np.ndarray, logged: bool) -> Columns:
+def _forecast(y: np.ndarray | None, mean: np.ndarray, sd: np.ndarray, logged: bool) -> Columns:
+    """The columns of a normal forecast, and with `y` its residuals. All three are on the scale of the linear form."""
     band = {"lower": mean - Z_95 * sd, "median": mean, "upper": mean + Z_95 * sd}
     if logged:
         band = {name: np.exp(column) for name, column in band.items()}
+    if y is None:
+        return band
     normal_cdf = np.array([math.erfc(z * -math.sqrt(0.5)) / 2 for z in (y - mean) / sd])
     return band | {"below": normal_cdf, "upto": normal_cdf}

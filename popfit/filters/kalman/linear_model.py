@@ -6,7 +6,9 @@ entry is an expression in the parameters, the covariates and the time.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 from popfit.model.algebra import affine
 from popfit.model.distributions import draw, lower
@@ -17,19 +19,41 @@ from popfit.model.linear import LinearMap, linear_map, matrix_of, offset_of
 from popfit.model.model import Model, from_logs
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinearModel:
-    """A model's linear form. `logged` states and `lognormal` observables enter it as their logarithms."""
+    """A model's linear form. `logged` states and `lognormal` observables enter it as their logarithms.
+
+    `flat` and `stationary` are the positions of the states that start so, for which `initial` has zeros.
+    """
 
     logged: frozenset[str]
     initial: LinearMap
     transition: LinearMap
     observation: LinearMap
     lognormal: tuple[bool, ...]
+    flat: tuple[int, ...]
+    stationary: tuple[int, ...]
+    parameters: frozenset[str]
+
+
+@dataclass(frozen=True)
+class _ByEquations:
+    """A model that equals any other with the same `equations`: all that its linear form depends on."""
+
+    model: Model = field(compare=False)
+    equations: tuple[Hashable, ...]
 
 
 def linear_model(model: Model) -> LinearModel | str:
-    """The model's linear form, or why it has none."""
+    """The model's linear form, or why it has none. A fit asks many times, and `--each` for every series."""
+    sections = [tuple(section.items()) for section in (model.initial, model.equations, model.observe)]
+    marked = (model.kind, model.logged, model.flat, model.stationary, model.censored, model.parameters)
+    return _linear_model(_ByEquations(model, (*sections, *marked)))
+
+
+@functools.lru_cache(maxsize=8)
+def _linear_model(asked: _ByEquations) -> LinearModel | str:
+    model = asked.model
     if model.kind != "step":
         return "it is not a `step` model"
     logged = model.logged
@@ -60,7 +84,10 @@ def linear_model(model: Model) -> LinearModel | str:
         return "it has more exact observations than sources of noise"
     observation = LinearMap(matrix_of(means, model.states), offset_of(means), variances)
     lognormal = tuple(e.value[0] == "lognormal" for e in observations.values())
-    return LinearModel(logged, initial, transition, observation, lognormal)
+    flat, stationary = (tuple(map(model.states.index, states)) for states in (model.flat, model.stationary))
+    return LinearModel(
+        logged, initial, transition, observation, lognormal, flat, stationary, frozenset(model.parameters)
+    )
 
 
 def _as_gaussian(e: Expr, model: Model) -> Expr:

@@ -1,49 +1,117 @@
-"""A linear map's expressions as numbers, for a batch of parameter vectors and at every time that needs its own."""
+"""Each block's matrices as tables of expressions, with the derivative of each entry by each parameter in it."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+import functools
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from popfit.filters.kalman.alignment import CLOCKS, on_clock
+from popfit.filters.kalman.blocks import Subsystem, independent_blocks, nonzero
+from popfit.filters.kalman.linear_model import LinearModel
+from popfit.filters.kalman.recursion import SystemMatrices
+from popfit.model.algebra import derivative
 from popfit.model.evaluate import Evaluator
-from popfit.model.expr import ZERO, Expr, names_in
-from popfit.model.linear import LinearMap
+from popfit.model.expr import ONE, ZERO, Expr, names_in, substitute_all, symbol
+
+Position = tuple[int, ...]
 
 
-class Matrices(NamedTuple):
-    """The parts of a LinearMap, each shaped (1 or times, ..., batch)."""
-
-    matrix: np.ndarray
-    offset: np.ndarray
-    variance: np.ndarray
+class EntrySlope(NamedTuple):
+    position: Position
+    parameter: str
+    derivative: Expr
 
 
-class MapEvaluator:
-    """Evaluates a LinearMap along a table of times. A part that never changes is evaluated once, and zeros never."""
+class SymbolicMatrix:
+    """A matrix, or one for each observable, that is read at the times of one `clock`.
 
-    def __init__(self, linear_map: LinearMap, times: dict[str, np.ndarray]) -> None:
-        changing = {name for name, column in times.items() if not (column == column[0]).all()}
-        count = len(times["t"])
-        self._parts = []  # for each part: its shape, that shape flattened, and where its nonzero entries go
-        entries: list[Expr] = []
-        for part in (linear_map.matrix, linear_map.offset, linear_map.variance):
-            table = np.array(part, dtype=object)
-            nonzero = {position: e for position, e in enumerate(table.flat) if e is not ZERO}
-            length = count if changing & names_in(nonzero.values()) else 1
-            self._parts.append(((length, *table.shape), (length, table.size), list(nonzero)))
-            entries += nonzero.values()
-        self._entries = Evaluator(entries)
-        self.size = max(math.prod(shape) for shape, _, _ in self._parts)  # of the largest part, for one member
-        used = names_in(entries).intersection(times)
-        self._times = {name: times[name][: count if name in changing else 1, None] for name in used}
+    `constants` has the entries that are numbers, and `entries` the others. `timed` names the time and the covariates
+    that they use.
+    """
 
-    def __call__(self, inputs: dict[str, Any], batch: int) -> Matrices:
-        entries, parts = iter(self._entries(inputs | self._times)), []
-        for shape, flat_shape, positions in self._parts:
-            table = np.zeros((*flat_shape, batch))
-            for position in positions:
-                table[:, position] = next(entries)
-            parts.append(table.reshape(*shape, batch))
-        return Matrices(*parts)
+    def __init__(self, table: np.ndarray, clock: str, parameters: frozenset[str]) -> None:
+        self.clock, self.pattern, self.constants = clock, nonzero(table), np.zeros(table.shape)
+        entries: dict[Position, Expr] = {}
+        for position in map(tuple, np.argwhere(self.pattern).tolist()):
+            if table[position].op == "number":
+                self.constants[position] = table[position].value
+            else:
+                entries[position] = table[position]
+        self.timed = sorted(names_in(entries.values()) - parameters)
+        renamed = substitute_all(entries.values(), {name: symbol(on_clock(name, clock)) for name in self.timed})
+        self.entries, self._parameters = dict(zip(entries, renamed, strict=True)), parameters
+
+    @cached_property
+    def slopes(self) -> list[EntrySlope]:
+        slope = functools.cache(derivative)  # many entries may be the same expression
+        return [
+            EntrySlope(position, name, slope(e, name))
+            for position, e in self.entries.items()
+            for name in sorted(e.names & self._parameters)
+        ]
+
+
+class SymbolicSystem:
+    """The matrices of every block. The evaluators give their `entries`, and then their `slopes`, in order."""
+
+    def __init__(self, form: LinearModel) -> None:
+        self.blocks = independent_blocks(form)
+        tables = _tables(form)
+        self.systems = [_block_system(tables, form, block) for block in self.blocks]
+        self.matrices = [matrix for system in self.systems for matrix in system if matrix is not None]
+
+    @cached_property
+    def entries(self) -> Evaluator:
+        return Evaluator(e for matrix in self.matrices for e in matrix.entries.values())
+
+    @cached_property
+    def entries_and_slopes(self) -> Evaluator:
+        return Evaluator([*self.entries.roots, *(s.derivative for matrix in self.matrices for s in matrix.slopes)])
+
+    @cached_property
+    def values_a_row(self) -> int:
+        """About how many numbers a pass may have to hold for each row."""
+        return sum(len(block.states) * (len(block.states) + len(block.observables)) + 4 for block in self.blocks)
+
+
+@functools.lru_cache(maxsize=8)
+def symbolic_system(form: LinearModel) -> SymbolicSystem:
+    return SymbolicSystem(form)
+
+
+def _tables(form: LinearModel) -> list[np.ndarray]:
+    maps = (form.initial, form.transition, form.observation)
+    return [np.array(table, dtype=object) for each in maps for table in (each.matrix, each.offset, each.variance)]
+
+
+def _block_system(tables: list[np.ndarray], form: LinearModel, block: Subsystem) -> SystemMatrices:
+    """The block's matrices, in the shapes that the recursion uses."""
+    _, a0, P0, T, c, Q, Z, d, H = tables
+    states, observables = block
+    square = np.ix_(states, states)
+    T, c, Q = T[square], c[states, None], Q[square]
+    flat_rows = np.eye(len(states), dtype=bool)[np.isin(states, form.flat)]
+    stationary = np.isin(states, form.stationary)[:, None]
+
+    def stationary_part(table: np.ndarray, kept: np.ndarray) -> np.ndarray | None:
+        return np.where(kept, table, np.array(ZERO)) if stationary.any() else None
+
+    at_origin = (
+        a0[states, None],
+        P0[square],
+        np.where(flat_rows, np.array(ONE), np.array(ZERO)) if len(flat_rows) else None,
+        stationary_part(T, stationary),
+        stationary_part(c, stationary),
+        stationary_part(Q, stationary & stationary.T),
+    )
+    by_row = Z[np.ix_(observables, states)][:, None], d[observables, None, None], H[observables, None, None]
+    return SystemMatrices(
+        *(
+            None if table is None else SymbolicMatrix(table, clock, form.parameters)
+            for clock, own in zip(CLOCKS, (at_origin, (T, c, Q), by_row), strict=True)
+            for table in own
+        )
+    )

@@ -11,183 +11,194 @@ Given the values so far, x is normal with mean a and variance P. A step predicts
 
 A value y has the innovation v = y - Z a - d, of variance F = Z P Z' + H. With M = P Z' and the gain K = M / F,
 
-    a <- a + K v,    P <- P + K F K' - K M' - M K',    log density = -(log 2 pi + log F + v^2 / F) / 2.
+    a <- a + K v,    P <- P - K M',    log density = -(log 2 pi + log F + v^2 / F) / 2.
 
 A flat state adds k A'A to the variance, where k tends to infinity (Koopman 1997). Each row of A is a direction in
 which x is unknown, and a step turns it: A <- A T'. If u = A Z' is not zero, y is spent on pinning one direction
 down, and has no density. Then
 
-    K = A'u / u'u,    A <- A - u K',
+    K = A'u / u'u,    A <- A - u K',    P <- P + K F K' - K M' - M K',
 
-and a and P are updated as above, a form that holds for any gain. A is kept in place of A'A because its rounding
-errors are then squared: a covariate such as the year still tells a flat slope from a flat level.
+which is the form of P's update that holds for any gain. A is kept in place of A'A because its rounding errors are
+then squared: a covariate such as the year still tells a flat slope from a flat level.
 
-The last axis of every array is the batch of parameter vectors, and `b` indexes it. Compiled, `b` is one member
-after another; in NumPy it is a slice, and the same lines serve the whole batch at once.
+These functions serve both engines, by the rules in engines/lanes.py.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-import numpy as np
+from popfit.engines.lanes import Index, Matrix, MatrixAlgebra
+from popfit.model.stationary import DOUBLINGS, VANISHED
 
 DIFFUSE_TOLERANCE = 1e-22  # u'u relative to Z Z', above which it is more than rounding
 LOG_2PI = math.log(2 * math.pi)
 
 
-def kalman_recursion(
-    members: Any,
-    T: np.ndarray,  # (1 or steps, n, n, batch); like the next five, it has one entry if it never changes
-    c: np.ndarray,  # (1 or steps, n, batch)
-    Q: np.ndarray,  # (1 or steps, n, n, batch)
-    Z: np.ndarray,  # (1 or rows, observables, n, batch)
-    d: np.ndarray,  # (1 or rows, observables, batch)
-    H: np.ndarray,  # (1 or rows, observables, batch)
-    T_columns: Any,  # for each row of T, the columns that are not zero, padded with -1
-    Z_columns: Any,
-    y: np.ndarray,  # (rows, observables), NaN where missing
-    log_jacobian: np.ndarray,  # (rows, observables): added to the log density of each value that has one
-    first_step: np.ndarray,  # (rows + 1,): a row is reached by the steps first_step[row]:first_step[row + 1]
-    state: np.ndarray,  # (2n + 1, n, batch): a, then the rows of P, then those of A
-    diffuse_rank: np.ndarray,  # (batch,): how many directions are still unknown
-    scratch: np.ndarray,  # (n + 3, n, batch)
-    loglik: np.ndarray,  # (rows, batch), zeros
-    history: np.ndarray,  # (0 or rows, 2, 2n + 1, n, batch): `state` before and after each row's values
-    standardised: np.ndarray,  # (0 or rows, observables, batch): v / sqrt(F); NaN where y is spent, left where missing
-) -> None:
-    """Runs the filter from `state`, which it leaves as it is after the last row, and fills the last three arrays."""
-    n = state.shape[1]
-    a, P, A = state[0], state[1 : n + 1], state[n + 1 :]
-    T_varies, c_varies, Q_varies = len(T) > 1, len(c) > 1, len(Q) > 1
-    Z_varies, d_varies, H_varies = len(Z) > 1, len(d) > 1, len(H) > 1
-    for b in members:
-        diffuse = True
-        for row in range(len(y)):
-            diffuse = diffuse and _any_unknown(diffuse_rank, b, len(members) == 1)
-            for step in range(first_step[row], first_step[row + 1]):
-                T_now = T[step * T_varies]
-                _predict(T_now, T_columns, c[step * c_varies], Q[step * Q_varies], a, P, scratch, b)
-                if diffuse:
-                    _turn_directions(T_now, A, scratch[n], b)
-            if len(history):
-                _copy(state, history[row, 0], b)
-            for k in range(y.shape[1]):
-                if y[row, k] == y[row, k]:
-                    Z_now, H_now = Z[row * Z_varies, k], H[row * H_varies, k, b]
-                    v = y[row, k] - _sparse_dot(Z_now, Z_columns[k], a, b) - d[row * d_varies, k, b]
-                    F, has_density = _update(Z_now, Z_columns[k], H_now, v, a, P, A, diffuse, diffuse_rank, scratch, b)
-                    loglik[row, b] += has_density * (log_jacobian[row, k] - 0.5 * (np.log(F) + v * v / F + LOG_2PI))
-                    if len(standardised):
-                        standardised[row, k, b] = has_density * v / (has_density * np.sqrt(F))
-            if len(history):
-                _copy(state, history[row, 1], b)
+class SystemMatrices(NamedTuple):
+    """Something for each of a model's matrices, or None for one that it does not have."""
+
+    a0: Any  # the state at t0
+    P0: Any
+    A0: Any
+    T0: Any  # the step at t0 of the states that start from their stationary distribution, with zeros for the others
+    c0: Any
+    Q0: Any
+    T: Any  # by step
+    c: Any
+    Q: Any
+    Z: Any  # by row and observable
+    d: Any
+    H: Any
 
 
-def _any_unknown(diffuse_rank: np.ndarray, b: Any, whole_batch: bool) -> bool:
-    """Whether any member that `b` stands for has an unknown direction. Numba 0.62 has no `np.any` of a number."""
-    if whole_batch:
-        return bool(diffuse_rank.sum() > 0)
-    return bool(diffuse_rank[b] > 0)
+class Observations(NamedTuple):
+    """The data. Row r is reached by the steps first_step[r]:first_step[r + 1]."""
+
+    rows: Index
+    observables: int
+    first_step: Any
+    moves: Any  # by step: whether a series takes it. None if all take all
+    y: Any  # this and the rest by row and observable
+    seen: Any
+    counted: Any  # whether the value is seen, and is not one that the likelihood is conditional on
+    log_jacobian: Any  # from the scale of y to the file's numbers
 
 
-def _copy(source: np.ndarray, target: np.ndarray, b: Any) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j, b] = source[i, j, b]
+class KalmanState(NamedTuple):
+    """`unknown` counts the directions that are still so. Without flat states it is None, as is A."""
+
+    a: Any
+    P: Any
+    A: Any
+    unknown: Any
 
 
-def _dot(left: np.ndarray, right: np.ndarray, b: Any) -> Any:
-    found = left[0, b] * right[0, b]
-    for k in range(1, len(right)):
-        found = found + left[k, b] * right[k, b]
-    return found
+class Innovation(NamedTuple):
+    """What an update found. A value is `ordinary` unless it is missing or spent, and u is zero unless it is spent."""
+
+    v: Any
+    F: Any
+    ordinary: Any
+    M: Any
+    K: Any
+    u: Any
 
 
-def _sparse_dot(row: np.ndarray, columns: Any, vector: np.ndarray, b: Any) -> Any:
-    found = row[columns[0], b] * vector[columns[0], b]
-    for k in range(1, len(columns)):
-        if columns[k] < 0:
-            break
-        found = found + row[columns[k], b] * vector[columns[k], b]
-    return found
+class Findings(NamedTuple):
+    """What a pass fills in. It adds to `loglik`, and skips whatever is None."""
+
+    loglik: Any  # by row
+    innovations: Innovation | None = None  # by row and observable
+    before_step: KalmanState | None = None  # by step
+    predicted: KalmanState | None = None  # by row
+    filtered: KalmanState | None = None
+
+
+def filter_forwards(on: MatrixAlgebra, system: SystemMatrices, data: Observations, found: Findings) -> KalmanState:
+    """The state after the last row."""
+    state = _start(on, system)
+    for row in on.forwards(0, data.rows):
+        for diffuse in whether_diffuse(on, state.unknown):
+            for step in on.forwards(data.first_step[row], data.first_step[row + 1]):
+                _keep(state, found.before_step, step)
+                moves = None if data.moves is None else data.moves[step]
+                _predict(on, state, system.T[step], system.c[step], system.Q[step], moves, diffuse)
+            _keep(state, found.predicted, row)
+            for k in on.forwards(0, data.observables):
+                at = row, k
+                innovation = _update(
+                    on, state, system.Z[at], system.d[at], system.H[at], data.y[at], data.seen[at], diffuse
+                )
+                _keep(innovation, found.innovations, at)
+                v, F = innovation.v, innovation.F
+                log_density = data.log_jacobian[at] - 0.5 * (LOG_2PI + on.log(F) + v * v / F)
+                has_density = data.counted[at] * innovation.ordinary if diffuse else data.counted[at]
+                found.loglik[row] += on.where(has_density, log_density, 0.0)
+            _keep(state, found.filtered, row)
+    return state
+
+
+def whether_diffuse(on: MatrixAlgebra, unknown: Matrix | None) -> Iterable[bool]:
+    """A loop of one pass, with whether any direction is unknown."""
+    return [False] if unknown is None else on.whether_any(unknown)
+
+
+def _keep(matrices: tuple[Any, ...], stacks: tuple[Any, ...] | None, at: Index) -> None:
+    for matrix, stack in zip(matrices, stacks or (), strict=False):
+        if stack is not None and matrix is not None:
+            stack[at] = matrix
+
+
+def _start(on: MatrixAlgebra, system: SystemMatrices) -> KalmanState:
+    a, P = on.copy(system.a0[0]), on.copy(system.P0[0])
+    if system.T0 is not None:
+        mean, variance = stationary_sums(on, system.T0[0], system.c0[0], system.Q0[0])
+        a += mean
+        P += variance
+    if system.A0 is None:
+        return KalmanState(a, P, None, None)
+    return KalmanState(a, P, on.copy(system.A0[0]), on.copy(on.sum_of_squares(system.A0[0])))
+
+
+def stationary_sums(on: MatrixAlgebra, T: Matrix, c: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:
+    """The sums over k of T^k c and of T^k Q T'^k, by doubling as in model/stationary.py; NaN unless T^k vanishes."""
+    power, mean, variance = on.copy(T), on.copy(c), on.copy(Q)
+    size = on.copy(on.sum_of_squares(power))
+    unfinished = on.copy(size > 0.0)
+    for _ in on.while_any(unfinished, DOUBLINGS):
+        mean += power @ mean
+        variance += symmetric(power @ variance @ power.mT)
+        power[...] = power @ power
+        size[...] = on.sum_of_squares(power)
+        unfinished[...] = (size > VANISHED**2) * (size < math.inf)
+    vanished = size < VANISHED**2
+    return on.where(vanished, mean, math.nan), on.copy(on.where(vanished, variance, math.nan))
+
+
+def symmetric(matrix: Matrix) -> Matrix:
+    """The matrix without the asymmetry that rounding leaves, which a growing model would magnify."""
+    return matrix if matrix.shape[-1] == 1 else 0.5 * (matrix + matrix.mT)
+
+
+def move(on: MatrixAlgebra, matrix: Matrix, moved: Matrix, moves: Matrix | None) -> None:
+    """Gives the matrix its new value in the series that take this step."""
+    matrix[...] = moved if moves is None else on.where(moves, moved, matrix)
 
 
 def _predict(
-    T: np.ndarray, columns: Any, c: np.ndarray, Q: np.ndarray, a: np.ndarray, P: np.ndarray, scratch: np.ndarray, b: Any
+    on: MatrixAlgebra, state: KalmanState, T: Matrix, c: Matrix, Q: Matrix, moves: Matrix | None, diffuse: bool
 ) -> None:
-    """a <- T a + c, and P <- T P T' + Q."""
-    n = len(a)
-    TP, next_a = scratch, scratch[n]
-    for i in range(n):
-        next_a[i, b] = _sparse_dot(T[i], columns[i], a, b) + c[i, b]
-    for i in range(n):
-        a[i, b] = next_a[i, b]
-    for i in range(n):
-        for j in range(n):
-            TP[i, j, b] = _sparse_dot(T[i], columns[i], P[j], b)  # P is symmetric, so its row serves as its column
-    for i in range(n):
-        for j in range(i + 1):
-            P[i, j, b] = P[j, i, b] = _sparse_dot(T[j], columns[j], TP[i], b) + Q[i, j, b]
-
-
-def _turn_directions(T: np.ndarray, A: np.ndarray, turned: np.ndarray, b: Any) -> None:
-    """A <- A T'."""
-    n = len(T)
-    for direction in range(n):
-        for i in range(n):
-            turned[i, b] = _dot(T[i], A[direction], b)
-        for i in range(n):
-            A[direction, i, b] = turned[i, b]
+    a, P, A, _ = state
+    move(on, a, T @ a + c, moves)
+    move(on, P, symmetric(T @ P @ T.mT) + Q, moves)
+    if diffuse:
+        move(on, A, A @ T.mT, moves)
 
 
 def _update(
-    Z: np.ndarray,
-    columns: Any,
-    H: Any,
-    v: Any,
-    a: np.ndarray,
-    P: np.ndarray,
-    A: np.ndarray,
-    diffuse: bool,
-    diffuse_rank: np.ndarray,
-    scratch: np.ndarray,
-    b: Any,
-) -> tuple[Any, Any]:
-    """Updates a, P and A by the innovation v. Returns its variance, and 1, or 0 where it is spent on a flat state."""
-    n = len(a)
-    M, K, u = scratch[n], scratch[n + 1], scratch[n + 2]
-    for i in range(n):
-        M[i, b] = _sparse_dot(Z, columns, P[i], b)
-    F = _sparse_dot(Z, columns, M, b) + H
-
+    on: MatrixAlgebra, state: KalmanState, Z: Matrix, d: Matrix, H: Matrix, y: Matrix, seen: Matrix, diffuse: bool
+) -> Innovation:
+    """Updates the state by one value. A missing one has no gain, and so changes nothing."""
+    a, P, A, unknown = state
+    v = on.where(seen, y - Z @ a - d, 0.0)
+    M = on.where(seen, P @ Z.mT, 0.0)
+    F = on.where(seen, Z @ M + H, 1.0)
+    K, ordinary, u = M / F, seen, None
     if diffuse:
-        for direction in range(n):
-            u[direction, b] = _dot(Z, A[direction], b)
-        F_diffuse = _dot(u, u, b)
-        # Members of a batch may differ here, so both cases are computed, and weighed by 1 and 0.
-        spent = (F_diffuse > DIFFUSE_TOLERANCE * _dot(Z, Z, b)) * 1.0
-        ordinary = 1 - spent
-        # The case that does not hold has 1 added to its divisor, which might otherwise be 0.
-        safe_F, safe_F_diffuse = F + spent, F_diffuse + ordinary
-        diffuse_rank[b] -= spent
+        u = A @ Z.mT
+        F_diffuse = on.sum_of_squares(u)
+        spent = seen * (F_diffuse > DIFFUSE_TOLERANCE * on.sum_of_squares(Z))
+        K = on.where(spent, A.mT @ u / F_diffuse, K)
+        ordinary, u = seen - spent, on.where(spent, u, 0.0)
+        P += K * (K * F - M).mT - M * K.mT
+        unknown -= spent
         # A is zeroed after the last direction, or a growing model would magnify what rounding left.
-        still_diffuse = diffuse_rank[b] > 0
-        for i in range(n):
-            diffuse_gain = _dot(A[:, i], u, b) / safe_F_diffuse
-            K[i, b] = spent * diffuse_gain + ordinary * M[i, b] / safe_F
-            for direction in range(n):
-                pinned_down = spent * diffuse_gain * u[direction, b]
-                A[direction, i, b] = (A[direction, i, b] - pinned_down) * still_diffuse
+        A[...] = on.where(unknown, A - u * K.mT, 0.0)
     else:
-        for i in range(n):
-            K[i, b] = M[i, b] / F
-        safe_F, ordinary = F, 1.0
-
-    for i in range(n):
-        a[i, b] += K[i, b] * v
-        K_i, M_i = K[i, b], M[i, b]
-        for j in range(n):  # whole rows are quicker than a triangle and its mirror image
-            P[i, j, b] += K_i * (K[j, b] * F - M[j, b]) - M_i * K[j, b]
-    return safe_F, ordinary
+        P -= K * M.mT
+    a += K * v
+    return Innovation(v, F, ordinary, M, K, u)

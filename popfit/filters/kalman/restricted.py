@@ -10,21 +10,29 @@ estimates of the variances and at the generalised least squares estimate of b, s
 
 The filter's standardised innovations are L^-1 (y - m - X b), where V = L L'. So moving one effect by a unit changes
 them by a column of L^-1 X. Filtering again with V = I gives X itself. Flat states drop out of both alike.
+
+For the gradient, take directions b_k of the effects in which X' inverse(V) X is the identity. The derivative of its log
+determinant is then the sum of those of b_k' X' inverse(V) X b_k = 2 log L(0) - log L(b_k) - log L(-b_k), with the b_k
+held still. So the filter's own gradient serves, and likewise for X'X.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.filters.kalman.filter import KalmanFilter
+from popfit.filters.kalman.likelihood import BATCH_VALUES, KalmanLikelihood
 from popfit.filters.kalman.linear_model import LinearModel
-from popfit.filters.kalman.matrices import Matrices
+from popfit.filters.kalman.passes import InnovationPass
 from popfit.filters.kalman.recursion import LOG_2PI
 from popfit.model.algebra import affine
-from popfit.model.expr import names_in
+from popfit.model.expr import ONE, ZERO, names_in
 from popfit.model.model import from_logs
-from popfit.spec.problem import Problem, Series
+from popfit.spec.problem import Problem
 
 RANK_TOLERANCE = 1e-9  # of a singular value of X, when its columns have length 1
 
@@ -48,27 +56,67 @@ def fixed_effects(problem: Problem, form: LinearModel) -> dict[str, bool]:
     return effects
 
 
+class _Correction(NamedTuple):
+    """What the restricted log-likelihood adds to the full one, for a batch, and the directions b_k in units.
+
+    Those are the columns of (batch, effects, directions), for X'X and for X' inverse(V) X. One that the data cannot see
+    is zero.
+    """
+
+    loglik: np.ndarray
+    plain_directions: np.ndarray
+    whitened_directions: np.ndarray
+
+
 class RestrictedKalmanFilter(KalmanFilter):
     def __init__(self, problem: Problem, engine: EngineName, effects: dict[str, bool]) -> None:
         super().__init__(problem, engine)
-        self.effects = effects
-        self._positions = [k for k, p in enumerate(problem.space.parameters) if p.symbol in effects]
+        self.effects, space = effects, problem.space
+        self._positions = np.array([k for k, p in enumerate(space.parameters) if p.symbol in effects])
+        self._symbols = np.array([space.parameters[k].symbol for k in self._positions])
+        self._as_log = np.array([effects[name] for name in self._symbols])
+        self._units = np.where(self._as_log, 1.0, np.maximum(np.abs(space.values[self._positions]), 1.0))
+
+    @property
+    def _of_zeros(self) -> tuple[KalmanLikelihood, KalmanLikelihood]:
+        """The likelihoods of data that are all zero, with V = I and with the model's V."""
+        if "of zeros" not in self._prepared:
+            groups = [replace(aligned, y=np.zeros(aligned.y.shape)) for aligned in self.together.groups]
+            forms = _with_white_noise(self.form), self.form
+            self._prepared["of zeros"] = tuple(KalmanLikelihood(self.engine, form, groups) for form in forms)
+        return self._prepared["of zeros"]
 
     def loglik(self, values: np.ndarray) -> np.ndarray:
         found = super().loglik(values)
         possible = np.isfinite(found)
-        if self.effects and possible.any():
+        if possible.any():
             without_effects = values[possible]
             without_effects[:, self._positions] = 0.0
             distinct, which = np.unique(without_effects, axis=0, return_inverse=True)
+            size = max(BATCH_VALUES // (self.problem.n_obs * (len(self._positions) + 1)), 1)
             with np.errstate(all="ignore"):
-                parts = [self.correction(part) for part in self.batches_of(distinct, len(self.effects) + 1)]
+                parts = [self._correction(distinct[k : k + size]).loglik for k in range(0, len(distinct), size)]
             found[possible] += np.concatenate(parts)[which.ravel()]
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def correction(self, values: np.ndarray) -> np.ndarray:
-        """What the restricted log-likelihood adds to the full one, for a batch. It does not depend on the effects."""
-        plain, whitened = np.concatenate([self._designs(values, series) for series in self.problem.series], axis=2)
+    def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logliks, slopes = super().gradients(values)
+        with np.errstate(all="ignore"):
+            correction, (plain, whitened) = self._correction(values), self._of_zeros
+            by_plain = self._log_determinant_slopes(plain, values, correction.plain_directions)
+            by_whitened = self._log_determinant_slopes(whitened, values, correction.whitened_directions)
+            logliks, slopes = logliks + correction.loglik, slopes + (by_plain - by_whitened) / 2
+        return np.where(np.isfinite(logliks), logliks, -np.inf), slopes
+
+    def _with_effects(self, values: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Each member's values at each row of (1 or batch, points, effects), in units, as one longer batch."""
+        points = np.repeat(values[:, None], effects.shape[1], axis=1)
+        points[..., self._positions] = np.where(self._as_log, np.exp(effects), effects * self._units)
+        return points.reshape(-1, values.shape[1])
+
+    def _correction(self, values: np.ndarray) -> _Correction:
+        """It does not depend on the effects."""
+        plain, whitened = (self._design(likelihood, values) for likelihood in self._of_zeros)
         usable = np.isfinite(plain).all(axis=(1, 2)) & np.isfinite(whitened).all(axis=(1, 2))
         plain[~usable] = whitened[~usable] = 0.0
         lengths = np.linalg.norm(plain, axis=1, keepdims=True)
@@ -76,32 +124,49 @@ class RestrictedKalmanFilter(KalmanFilter):
         # In a basis of effects for which X'X = I, only |X' inverse(V) X| is left. It omits what the data cannot see.
         _, sizes, directions = np.linalg.svd(plain / lengths, full_matrices=False)
         seen = sizes > RANK_TOLERANCE
-        basis = directions.swapaxes(1, 2) * np.where(seen, 1 / sizes, 0.0)[:, None]
-        information_roots = np.linalg.svd((whitened / lengths) @ basis, compute_uv=False)
+        basis = directions.mT * np.where(seen, 1 / sizes, 0.0)[:, None] / lengths.mT
+        _, information_roots, rotation = np.linalg.svd(whitened @ basis, full_matrices=False)
         terms = np.where(seen, LOG_2PI / 2 - np.log(information_roots), 0.0)
-        return np.where(usable, terms.sum(axis=1), np.nan)
+        whitened_basis = basis @ rotation.mT * np.where(seen, 1 / information_roots, 0.0)[:, None]
+        return _Correction(np.where(usable, terms.sum(axis=1), np.nan), basis, whitened_basis)
 
-    def _designs(self, values: np.ndarray, series: Series) -> np.ndarray:
-        """A series' rows of X and of L^-1 X, reduced by QR to at most one an effect: (2, batch, rows, all effects)."""
-        seen_by = self.problem.space.seen_by(series.name)
-        own = [seen_by[name] for name in self.effects]
-        # For each member: all the effects at 0, and then each in turn at a unit of its own size.
-        points = np.repeat(values[:, None], len(own) + 1, axis=1)
-        for k, (position, as_log) in enumerate(zip(own, self.effects.values(), strict=True)):
-            points[:, :, position] = 1.0 if as_log else 0.0
-            points[:, k + 1, position] = np.e if as_log else max(abs(self.problem.space.values[position]), 1.0)
-        initial, transition, observation = self.matrices(points.reshape(-1, values.shape[1]), series)
-        white_noise = (_with_variance(initial, 0.0), _with_variance(transition, 0.0), _with_variance(observation, 1.0))
+    def _design(self, likelihood: KalmanLikelihood, values: np.ndarray) -> np.ndarray:
+        """L^-1 X as (batch, rows, effects), with each series' rows reduced by QR to one for each of its own."""
+        # All the effects at 0, and then each name's in turn at a unit. A series sees only its own copy.
+        one_name_each = np.array([np.zeros(len(self._symbols)), *(self._symbols == name for name in self.effects)])
+        points, designs = self._with_effects(values, one_name_each[None]), []
+        for aligned in likelihood.groups:
+            innovations = np.empty((*aligned.y.shape[:2], len(points), len(aligned.series)))
+            for part, one_pass in likelihood.passes(InnovationPass, aligned, len(points)):
+                one_pass.run(points[part])
+                innovations[:, :, part] = np.nan_to_num(one_pass.standardised(), posinf=np.inf, neginf=-np.inf)
+            by_point = innovations.reshape(-1, len(values), len(one_name_each), len(aligned.series))
+            reduced = np.linalg.qr((by_point[:, :, 1:] - by_point[:, :, :1]).transpose(1, 3, 0, 2), mode="r")
+            own_positions = np.column_stack([aligned.positions[name] for name in self.effects])
+            to_all_effects = own_positions[..., None] == self._positions
+            designs.append((reduced @ to_all_effects).reshape(len(values), -1, len(self._positions)))
+        return np.concatenate(designs, axis=1)
 
-        zeros = np.where(np.isnan(series.y), np.nan, 0.0).copy(order="C")
-        designs = np.zeros((2, len(values), min(len(own), zeros.size), len(self._positions)))
-        for design, matrices in zip(designs, (white_noise, (initial, transition, observation)), strict=True):
-            innovations = self.forward(series, *matrices, y=zeros, keep_innovations=True).standardised
-            innovations = np.where(np.isnan(innovations), 0.0, innovations).reshape(zeros.size, len(values), -1)
-            columns = (innovations[..., 1:] - innovations[..., :1]).swapaxes(0, 1)
-            design[..., [self._positions.index(position) for position in own]] = np.linalg.qr(columns, mode="r")
-        return designs
+    def _log_determinant_slopes(
+        self, likelihood: KalmanLikelihood, values: np.ndarray, directions: np.ndarray
+    ) -> np.ndarray:
+        """The gradient of log |X' inverse(V) X|, from the `directions` in which that matrix is the identity."""
+        lengths = np.abs(directions).max(axis=1)[..., None]
+        steps = np.nan_to_num(directions.mT / lengths)  # of one unit, which is safe for a log and clear of rounding
+        effects = np.concatenate([np.zeros_like(steps[:, :1]), steps, -steps], axis=1)
+        slopes = likelihood.gradients(self._with_effects(values, effects))[1].reshape(len(values), -1, values.shape[1])
+        at_zero, (forwards, backwards) = slopes[:, :1], np.split(slopes[:, 1:], 2, axis=1)
+        found = (lengths**2 * (2 * at_zero - forwards - backwards)).sum(axis=1)
+        found[:, self._positions] = 0.0
+        return np.asarray(found)
 
 
-def _with_variance(matrices: Matrices, variance: float) -> Matrices:
-    return matrices._replace(variance=np.full_like(matrices.variance[:1], variance))
+def _with_white_noise(form: LinearModel) -> LinearModel:
+    """The form with the same mean, and V = I."""
+    no_noise = [[ZERO] * len(form.initial.offset)] * len(form.initial.offset)
+    return replace(
+        form,
+        initial=replace(form.initial, variance=no_noise),
+        transition=replace(form.transition, variance=no_noise),
+        observation=replace(form.observation, variance=[ONE] * len(form.lognormal)),
+    )

@@ -9,6 +9,7 @@ from the last row,
     V = (I - J T) P (I - J T)' + J (Q + V+) J'        the smoothed variance, in a form that holds for any gain.
 
 While some directions of the state are still unknown, J is the limit of the gain as their variance grows.
+Arrays are (rows, members, series, ...).
 """
 
 from __future__ import annotations
@@ -17,7 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popfit.filters.kalman.alignment import AlignedSeries
+
 ROUNDING = 1e-7  # the share of a diffuse direction that can be left over once later rows have pinned it down
+SINGULAR = 1e-13  # an eigenvalue of a correlation matrix, as a share of the largest
 
 
 class Moments(NamedTuple):
@@ -28,39 +32,55 @@ class Moments(NamedTuple):
     diffuse: np.ndarray
 
 
-def smooth(predicted: Moments, filtered: Moments, transitions: np.ndarray, first_step: np.ndarray) -> Moments:
+def smooth(predicted: Moments, filtered: Moments, transitions: np.ndarray, aligned: AlignedSeries) -> Moments:
     """The moments given all rows. `transitions` holds the matrix of each step, or just one for all."""
+    T = _between_rows(transitions, aligned)
+    P, P_next, unknown = filtered.variance[:-1], predicted.variance[1:], filtered.diffuse[:-1]
+    Q = P_next - T @ P @ T.mT
+    J = P @ T.mT @ _inverse(P_next)
+    is_diffuse = np.asarray(unknown.any(axis=(-2, -1)))
+    if is_diffuse.any():
+        J[is_diffuse] = _diffuse_gain(*(x[is_diffuse] for x in (P, unknown, T, P_next)))
+    J = np.where(aligned.present[1:, None, :, None, None], J, 0.0)  # nothing comes after a series' last row
+    unexplained = np.eye(T.shape[-1]) - J @ T
+
     mean, variance, diffuse = (part.copy() for part in filtered)
-    identity = np.eye(mean.shape[1])
-    precisions = _inverse(predicted.variance)
+    variance[:-1] = unexplained @ P @ unexplained.mT + J @ Q @ J.mT
     for row in range(len(mean) - 2, -1, -1):
-        T = identity
-        for step in range(first_step[row + 1], first_step[row + 2]):
-            T = transitions[step % len(transitions)] @ T
-        P, P_next, unknown = filtered.variance[row], predicted.variance[row + 1], filtered.diffuse[row]
-        Q = P_next - T @ P @ T.T
-        J = _diffuse_gain(P, unknown, T, P_next) if unknown.any() else P @ T.T @ precisions[row + 1]
-        unexplained = identity - J @ T
-        mean[row] += J @ (mean[row + 1] - predicted.mean[row + 1])
-        variance[row] = unexplained @ P @ unexplained.T + J @ (Q + variance[row + 1]) @ J.T
-        if unknown.any():
-            remaining = unexplained @ unknown + J @ diffuse[row + 1]
-            diffuse[row] = np.where(np.abs(remaining) > ROUNDING * np.abs(unknown).max(), remaining, 0.0)
+        mean[row] += (J[row] @ (mean[row + 1] - predicted.mean[row + 1])[..., None])[..., 0]
+        variance[row] += J[row] @ variance[row + 1] @ J[row].mT
+    for row in np.flatnonzero(is_diffuse.any(axis=(1, 2)))[::-1]:
+        remaining = unexplained[row] @ unknown[row] + J[row] @ diffuse[row + 1]
+        rounding = ROUNDING * np.abs(unknown[row]).max(axis=(-2, -1), keepdims=True)
+        diffuse[row] = np.where((np.abs(remaining) > rounding) & (rounding > 0), remaining, 0.0)
     return Moments(mean, variance, diffuse)
+
+
+def _between_rows(transitions: np.ndarray, aligned: AlignedSeries) -> np.ndarray:
+    """The product of the transition matrices from each row but the last to the next."""
+    first_step, identity = aligned.first_step[1:], np.eye(transitions.shape[-1])
+    products = np.broadcast_to(identity, (len(first_step) - 1, *transitions.shape[1:])).copy()
+    for within_row in range(np.diff(first_step).max(initial=0)):
+        rows = np.flatnonzero(np.diff(first_step) > within_row)
+        steps = first_step[rows] + within_row
+        T = np.where(aligned.moves[steps, None, :, None, None], transitions[steps % len(transitions)], identity)
+        products[rows] = T @ products[rows]
+    return products
 
 
 def _diffuse_gain(P: np.ndarray, unknown: np.ndarray, T: np.ndarray, P_next: np.ndarray) -> np.ndarray:
     """The smoother's gain when the state has the part `unknown` @ b, with b found by generalised least squares."""
-    directions, sizes, _ = np.linalg.svd(unknown)
-    basis = directions[:, sizes > ROUNDING * sizes[0]]
+    directions, sizes, _ = np.linalg.svd(np.nan_to_num(unknown, posinf=0.0, neginf=0.0), full_matrices=False)
+    basis = directions * (sizes > ROUNDING * sizes[:, :1])[:, None]
     next_basis = T @ basis
     # A finite variance for b changes nothing in the limit, and keeps the predicted variance invertible.
-    b_variance = np.abs(P_next).max() or 1.0
-    precision = _inverse(P_next + b_variance * next_basis @ next_basis.T)
-    finite_gain = (P @ T.T + b_variance * basis @ next_basis.T) @ precision
-    b_information = next_basis.T @ precision @ next_basis
+    largest = np.abs(P_next).max(axis=(1, 2), keepdims=True)
+    b_variance = np.where(largest > 0, largest, 1.0)
+    precision = _inverse(P_next + b_variance * next_basis @ next_basis.mT)
+    finite_gain = (P @ T.mT + b_variance * basis @ next_basis.mT) @ precision
+    b_information = next_basis.mT @ precision @ next_basis
     left_to_b = basis - finite_gain @ next_basis
-    return np.asarray(finite_gain + left_to_b @ _inverse(b_information) @ next_basis.T @ precision)
+    return np.asarray(finite_gain + left_to_b @ _inverse(b_information) @ next_basis.mT @ precision)
 
 
 def _inverse(variance: np.ndarray) -> np.ndarray:
@@ -68,5 +88,6 @@ def _inverse(variance: np.ndarray) -> np.ndarray:
     diagonal = np.einsum("...ii->...i", variance)
     sd = np.sqrt(np.where(diagonal > 1e-280, diagonal, 1.0))
     sd_products = sd[..., :, None] * sd[..., None, :]
-    correlation = np.nan_to_num(variance / sd_products)
-    return np.asarray(np.linalg.pinv(correlation, rcond=1e-13, hermitian=True) / sd_products)
+    sizes, axes = np.linalg.eigh(np.nan_to_num(variance / sd_products, posinf=0.0, neginf=0.0))
+    kept = np.abs(sizes) > SINGULAR * sizes[..., -1:]
+    return np.asarray((axes * np.where(kept, 1 / sizes, 0.0)[..., None, :]) @ axes.mT / sd_products)

@@ -1,0 +1,1 @@
+"""Matrix recursions as machine code. engines/lanes.py says how one is written."""

@@ -1,0 +1,56 @@
+"""The Kalman likelihood of any number of series at any number of parameter vectors, in passes small enough to hold."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from popfit.engines.interface import EngineName
+from popfit.filters.kalman.alignment import AlignedSeries
+from popfit.filters.kalman.linear_model import LinearModel
+from popfit.filters.kalman.matrices import symbolic_system
+from popfit.filters.kalman.passes import LikelihoodPass, ScorePass
+
+BATCH_VALUES = 2_000_000  # that one pass may hold; more series or a larger batch are filtered in parts
+KEPT_PASSES = 12
+
+Pass = TypeVar("Pass", bound=LikelihoodPass)
+
+
+class KalmanLikelihood:
+    """A linear form with its data, which are `groups` of series. The latest passes are kept for the next call."""
+
+    def __init__(self, engine: EngineName, form: LinearModel, groups: Sequence[AlignedSeries]) -> None:
+        self.symbolic, self.groups = symbolic_system(form), groups
+        self._pass: Any = functools.lru_cache(KEPT_PASSES)(
+            lambda kind, aligned, members: kind(engine, symbolic_system(form), aligned, members)
+        )
+        self._varies = any(set(matrix.timed) - {"dt"} for matrix in self.symbolic.matrices)
+
+    def passes(self, kind: type[Pass], aligned: AlignedSeries, members: int) -> Iterator[tuple[slice, Pass]]:
+        """Each part of a batch of so many members, with a pass of its size."""
+        times = max(len(aligned.y), aligned.steps) if self._varies or kind is not LikelihoodPass else 2
+        size = max(BATCH_VALUES // (self.symbolic.values_a_row * times * len(aligned.series)), 1)
+        for first in range(0, members, size):
+            yield slice(first, first + size), self._pass(kind, aligned, min(size, members - first))
+
+    def loglik(self, values: np.ndarray) -> np.ndarray:
+        """The log density of the numbers in the file, from (batch, parameters) to (batch,)."""
+        logliks = np.zeros(len(values))
+        for aligned in self.groups:
+            for part, one_pass in self.passes(LikelihoodPass, aligned, len(values)):
+                logliks[part] += one_pass.run(values[part])
+        return logliks
+
+    def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`loglik`, and its derivatives by the values."""
+        logliks, slopes = np.zeros(len(values)), np.zeros(values.shape)
+        for aligned in self.groups:
+            for part, one_pass in self.passes(ScorePass, aligned, len(values)):
+                own_logliks, own_slopes = one_pass.gradients(values[part])
+                logliks[part] += own_logliks
+                slopes[part] += own_slopes
+        return logliks, slopes
