@@ -51,8 +51,10 @@ def follow_modes(log_density: LogDensity, known: Modes, logged: bool) -> Modes:
             sd = h / np.sqrt(2 * middle - left - right)
             slope = (right - left) / (2 * h)
             step = np.where(sd < np.inf, slope * sd**2, 0.0)
-            mode = mode + (np.clip(step, -3, 3) if logged else step)
-            if not (np.abs(step) > 0.02 * sd).any():
+            stepped = mode + (step.clip(-3, 3) if logged else step)
+            moving = np.abs(step) > 0.02 * sd
+            if not moving.any():
                 break
+            mode = np.where(moving, stepped, mode)  # a row that has settled does not depend on the others
     converged = (sd > 0) & (sd < np.inf) & (np.abs(step) <= sd)
-    return Modes(np.where(converged, mode, known.mode), np.where(converged, sd, np.nan))
+    return Modes(np.where(converged, stepped, known.mode), np.where(converged, sd, np.nan))

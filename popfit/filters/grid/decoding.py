@@ -39,14 +39,14 @@ def fill_decoding(decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain:
     if chain is None:
         return
     path = chain.viterbi()
-    for chunk, _, smoothed_chunk, _ in chain.backward():
+    for chunk, smoothed_chunk in chain.backward():
         inside = np.flatnonzero((nodes.node_of_row >= chunk.start) & (nodes.node_of_row < chunk.stop))
         for part in np.array_split(inside, len(inside) // ROWS_AT_ONCE + 1) if inside.size else ():
             at, rows = nodes.node_of_row[part], nodes.known_rows + part
             points, smoothed = chain.lattice.at(at)[0], smoothed_chunk[at - chunk.start]
             wider_points, predicted = _predictions(chain, at, rows >= given)
             add(rows, wider_points, {"predicted": np.where(rows[:, None] < given, np.nan, predicted)})
-            add(rows, points, {"filtered": chain.filtered[at], "smoothed": smoothed})
+            add(rows, points, {"filtered": chain.whole.filtered[at], "smoothed": smoothed})
             for column, cells in (("local", smoothed.argmax(axis=1)), ("viterbi", path[at])):
                 add_path(column, rows, np.take_along_axis(points, cells[:, None], 1))
 
@@ -57,7 +57,7 @@ def _predictions(chain: GridPass, at: np.ndarray, wanted: np.ndarray) -> tuple[n
     A lattice covers what the observations allow, and a prediction can reach far past that. So the mass that left
     the lattice gets cells of its own.
     """
-    points, weights = chain.lattice.at(at)[0], chain.predicted[at]
+    points, weights = chain.lattice.at(at)[0], chain.whole.predicted[at]
     leaking = np.flatnonzero(wanted & (weights.sum(axis=1) < 1 - 1e-4))
     if not leaking.size:
         return points, weights
@@ -77,9 +77,9 @@ def _tails(chain: GridPass, node: int) -> tuple[np.ndarray, np.ndarray]:
         shares, values = np.ones(1), chain.inputs | nodes.start_inputs
     else:
         log_mass, location = nodes.transition, nodes.step_location
-        sources = np.flatnonzero(chain.filtered[node - 1] > 1e-9)
+        sources = np.flatnonzero(chain.whole.filtered[node - 1] > 1e-9)
         sources = sources[:: len(sources) // TAIL_SOURCES + 1]
-        shares = chain.filtered[node - 1, sources] / chain.filtered[node - 1, sources].sum()
+        shares = chain.whole.filtered[node - 1, sources] / chain.whole.filtered[node - 1, sources].sum()
         values = chain.inputs | {name: column[nodes.step[node]] for name, column in nodes.step_inputs.items()}
         values[nodes.form.state] = chain.lattice.at(slice(node - 1, node))[0][0, sources, None]
 

@@ -6,13 +6,14 @@ The filter's integrals, for the step's density f and the observations' density g
     p(y | earlier rows)  = integral of g(y | x') p(x' | earlier rows) dx',
 
 become sums over cells (Kitagawa 1987). form.py finds f and g, lattice.py places the cells, nodes.py gives their
-probabilities, and chain.py and hmm.py do the sums.
+probabilities, and chain.py does the sums.
 """
 
 from __future__ import annotations
 
 import copy
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -27,9 +28,10 @@ from popfit.filters.decoding import Decoder, Decoding
 from popfit.filters.grid.chain import GridPass
 from popfit.filters.grid.decoding import fill_decoding
 from popfit.filters.grid.form import grid_model
-from popfit.filters.grid.lattice import GridSettings, Lattice
+from popfit.filters.grid.lattice import FULL_REACH, GridSettings, Lattice
 from popfit.filters.grid.nodes import Nodes
 from popfit.filters.grid.point_masses import loses_mass
+from popfit.filters.grid.steps import Chain
 from popfit.spec.problem import Problem, Series
 from popfit.spec.signs import signs_hold
 
@@ -37,6 +39,7 @@ CONVERGED = 2e-4  # a change in the log-likelihood below this is not worth more 
 DOUBTFUL = 0.01  # and one above this is worth a warning
 ATTEMPTS = 5  # doublings of one setting
 AMPLE_CELLS = 1000
+MODES_AT_ONCE = 4000  # nodes times members of a batch
 DECODING_VALUES = 4_000_000  # nodes times cells
 
 
@@ -55,7 +58,7 @@ class GridFilter(ExactFilter):
     def _natural_twin(self, values: np.ndarray) -> GridFilter | None:
         """The filter to use in place of this one, at values that let a state on the log scale turn negative."""
         problem = self.problem
-        if all(signs_hold(self.model, problem.inputs(values, s), s) for s in problem.series):
+        if not self.model.presumed or all(signs_hold(self.model, problem.inputs(values, s), s) for s in problem.series):
             return None
         if "natural" not in self._prepared:
             model = self.model.on_natural_scale()
@@ -71,26 +74,38 @@ class GridFilter(ExactFilter):
         with np.errstate(all="ignore"):
             return Nodes(self.form, build_timeline(self.model, series), self.grid.rule, free, inputs)
 
+    def _place(self, values: np.ndarray, series: Series) -> Iterator[Lattice | None]:
+        """The lattice of each member of a batch."""
+        nodes, inputs = self.once(self._nodes, series), self.problem.inputs
+        size = max(1, MODES_AT_ONCE // max(len(nodes), 1))
+        for part in (values[first : first + size] for first in range(0, len(values), size)):
+            for member, modes in zip(part, nodes.modes_at(inputs(part, series), len(part)), strict=True):
+                yield nodes.lattice(inputs(member, series), modes, self.grid)
+
     def lattice(self, values: np.ndarray, series: Series) -> Lattice | None:
         key, asked = ("lattice", series.name), (values.tobytes(), self.grid)
         if self._prepared.get(key, (None,))[0] != asked:  # the last is kept, since checks ask for it again and again
             with np.errstate(all="ignore"):
-                found = self.once(self._nodes, series).lattice(self.problem.inputs(values, series), self.grid)
-            self._prepared[key] = asked, found
+                self._prepared[key] = asked, next(self._place(values[None], series))
         return self._prepared[key][1]
 
     def _chain(self, values: np.ndarray, series: Series, keep: bool) -> tuple[GridPass | None, np.ndarray]:
         """The chain, and the log-likelihood of each row."""
+        return self._chain_on(self.lattice(values, series), values, series, keep)
+
+    def _chain_on(
+        self, lattice: Lattice | None, values: np.ndarray, series: Series, keep: bool
+    ) -> tuple[GridPass | None, np.ndarray]:
         nodes, inputs = self.once(self._nodes, series), self.problem.inputs(values, series)
-        lattice, rows = self.lattice(values, series), np.full(len(series), np.nan)
+        rows = np.full(len(series), np.nan)
         if nodes.known_rows:
             rows[: nodes.known_rows] = nodes.known_emission.value(self._known_values(nodes, inputs))[0]
         if lattice is None or not len(nodes):
             return None, rows
         size = len(nodes) * lattice.cells * 3 * keep
         limits.refuse_above(limits.ARRAY_VALUES, size, "the size of the grid over all rows", "Use fewer cells.")
-        chain = GridPass(nodes, inputs, lattice, self.grid, self.engine, keep)
-        rows[nodes.known_rows :] = np.add.reduceat(chain.loglik, np.append(0, nodes.node_of_row[:-1] + 1))
+        chain = GridPass(Chain(nodes, inputs, lattice, self.grid.reach, self.engine), keep)
+        rows[nodes.known_rows :] = np.add.reduceat(chain.loglik, nodes.first_of_row)
         rows[: series.given] = 0.0 if np.isfinite(rows[: series.given]).all() else np.nan
         return chain, rows
 
@@ -99,8 +114,12 @@ class GridFilter(ExactFilter):
         return inputs | nodes.start_inputs | nodes.timeline.named(nodes.timeline.rows[: nodes.known_rows])
 
     def series_loglik(self, values: np.ndarray, series: Series) -> np.ndarray:
-        chains = ((self._natural_twin(member) or self)._chain(member, series, keep=False) for member in values)
-        return np.array([rows.sum() for _, rows in chains])
+        logliks = np.empty(len(values))
+        for k, (member, lattice) in enumerate(zip(values, self._place(values, series), strict=True)):
+            twin = self._natural_twin(member)
+            _, rows = twin._chain(member, series, False) if twin else self._chain_on(lattice, member, series, False)
+            logliks[k] = rows.sum()
+        return logliks
 
     def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logliks, slopes = zip(*map(self.gradient, values), strict=True)
@@ -151,6 +170,10 @@ class GridFilter(ExactFilter):
         if not self.form.step.discrete:
             settings.append("fineness")
         current, loglik, by_code = self, self._loglik_at(values), {}
+        if self.form.step.gaussian and self.grid.reach < FULL_REACH:
+            untruncated = self._with(reach=FULL_REACH)
+            if (higher := untruncated._loglik_at(values)) > loglik + CONVERGED:
+                current, loglik = untruncated, higher
         for setting in settings:
             current, loglik, change = current._converged_in(setting, values, loglik)
             if change > DOUBTFUL:
@@ -175,7 +198,7 @@ class GridFilter(ExactFilter):
             now = getattr(current.grid, setting)
             doubled = now * 2 if setting == "fineness" else 2 * now + 1
             room = 2 * current._cells(values) + current.grid.most
-            better = current._with(**{setting: doubled}, most=room, reach=36.0)._loglik_at(values)
+            better = current._with(**{setting: doubled}, most=room, reach=FULL_REACH)._loglik_at(values)
             change = abs(better - loglik) if better != loglik else 0.0
             still_impossible = not np.isfinite(better) and attempt < 2 and not set_by_user
             if change <= CONVERGED and not still_impossible:

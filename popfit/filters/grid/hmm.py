@@ -16,28 +16,22 @@ from typing import Any
 
 import numpy as np
 
-from popfit.engines import accelerate
-from popfit.engines.interface import EngineName
-from popfit.engines.primitives import propagate, rescale, reweigh
-
 RESCALE_EVERY = 16  # nodes; scaling at each would take as long as the rest of the recursion
 UNDERFLOW_RISK = 1e-60  # unscaled mass below which the tails may have underflowed
 
 
 def forward(
-    engine: EngineName, start: np.ndarray, matrices: Any, matrix_of_node: np.ndarray, emissions: np.ndarray
+    start: np.ndarray, matrices: Any, matrix_of_node: np.ndarray, emissions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each node's predicted distribution, filtered distribution and mass.
 
     `matrix_of_node` says which of the matrices leads into each node, or is -1 where the state does not change.
+    A matrix is an array, or else a sparse one that comes already transposed.
     """
-    predicted, filtered = np.empty_like(emissions), np.empty_like(emissions)
-    transitions = (matrices, matrix_of_node)
-    if engine == "numpy":  # lists are quicker in Python
-        transitions = (list(matrices), matrix_of_node.tolist())
+    listed = [*matrices, None]
+    into_nodes = [listed[matrix] for matrix in matrix_of_node.tolist()]
     for period in (RESCALE_EVERY, 1):
-        scales = np.ones(len(emissions))
-        accelerate(engine, _recursion)(start, *transitions, emissions, period, predicted, filtered, scales)
+        predicted, filtered, scales = _recursion(start, into_nodes, emissions, period)
         sums = filtered.sum(axis=1)
         if (sums * scales).min() > UNDERFLOW_RISK:
             break
@@ -48,28 +42,21 @@ def forward(
 
 
 def _recursion(
-    start: np.ndarray,
-    matrices: Any,
-    matrix_of_node: np.ndarray,
-    emissions: np.ndarray,
-    period: int,
-    all_predicted: np.ndarray,
-    all_filtered: np.ndarray,
-    scales: np.ndarray,
-) -> None:
-    """The forward pass, scaled only at one node in each period."""
-    previous, node = start, 0
-    by_node = zip(matrix_of_node, emissions, all_predicted, all_filtered)  # noqa: B905 (Numba has no `strict`)
-    for matrix, emission, predicted, filtered in by_node:
-        if matrix < 0:
-            for cell in range(len(previous)):
-                predicted[cell] = previous[cell]
+    start: np.ndarray, into_nodes: list[Any], emissions: np.ndarray, period: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The forward pass, scaled only at one node in each period, and what each node was divided by."""
+    (all_predicted, all_filtered), scales = np.empty((2, *emissions.shape)), np.ones(len(emissions))
+    previous, by_node = start, zip(into_nodes, emissions, all_predicted, all_filtered, strict=True)
+    for node, (matrix, emission, predicted, filtered) in enumerate(by_node):
+        if type(matrix) is np.ndarray:
+            previous.dot(matrix, predicted)
         else:
-            propagate(previous, matrices[matrix], predicted)
-        reweigh(predicted, emission, filtered)
+            predicted[:] = previous if matrix is None else matrix @ previous
+        previous = np.multiply(predicted, emission, filtered)
         if node % period == 0:
-            scales[node] = rescale(filtered)
-        previous, node = filtered, node + 1
+            scales[node] = filtered.sum()
+            filtered /= scales[node]
+    return all_predicted, all_filtered, scales
 
 
 def viterbi_step(scores: np.ndarray, entries: np.ndarray, targets: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

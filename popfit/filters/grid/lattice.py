@@ -21,6 +21,7 @@ import numpy as np
 from popfit.filters.modes import Modes
 
 MOST_CELLS = 2000  # chosen automatically; the user may ask for more
+FULL_REACH = 38  # in sds, past which a normal density underflows
 _FEW_CELLS = 150
 
 
@@ -34,7 +35,7 @@ class GridSettings:
     fineness: float = 1.0  # divides the cells' width
     below: float = 0.0  # further range, as a multiple of the automatic one
     above: float = 0.0
-    reach: float = 12.0  # of a banded matrix, in standard deviations
+    reach: int = 12  # how far a normal step is followed, in sds
     most: int = MOST_CELLS
 
 
@@ -69,18 +70,18 @@ def place_lattice(
 
     Where observations may be `wild`, the state need not be near its own node's mode, so all nodes share their cells.
     """
-    centre, sd = np.append(modes.mode, start[0]), np.nan_to_num(np.append(modes.sd, start[1]))
-    located = np.isfinite(centre)
+    centre, sd = np.concatenate([modes.mode, start[:1]]), np.concatenate([modes.sd, start[1:]])
+    located, observed = np.isfinite(centre), np.isfinite(modes.mode)
     if not (located.any() or settings.bounds) or not 0 < step_sd < np.inf:
         return None
-    located_nodes = np.flatnonzero(np.concatenate([[True], located[:-1], [True]]))
-    longest_gap = int(np.diff(located_nodes).max() - 1)
+    located_nodes = np.concatenate([[True], observed, [True]]).nonzero()[0]
+    longest_gap = int((located_nodes[1:] - located_nodes[:-1]).max() - 1)
     if settings.bounds:
         low, high = settings.bounds
     else:
         drift = 5 * step_sd * math.sqrt(longest_gap)
-        low = (centre - 5 * sd)[located].min() - drift
-        high = (centre + 5 * sd)[located].max() + drift
+        centre, margin = centre[located], 5 * np.fmax(sd[located], 0.0)
+        low, high = float((centre - margin).min()) - drift, float((centre + margin).max()) + drift
         low = max(low, 0.0) if discrete else low
     span = max(high - low, step_sd)
     low, high = low - settings.below * span, high + settings.above * span
@@ -89,7 +90,7 @@ def place_lattice(
     if discrete:
         return _whole_numbers(low, high, settings.most)
 
-    sharpest_sd = np.nanmin(modes.sd, initial=np.inf)
+    sharpest_sd = np.fmin.reduce(modes.sd, initial=np.inf)
     width = 1.5 / math.hypot(math.sqrt(2) / step_sd, 1 / sharpest_sd) / settings.fineness
     width = 2 ** (math.floor(4 * math.log2(max(width, 1e-300))) / 4)  # four sizes to each doubling
     wanted = (high - low) / width
@@ -98,9 +99,8 @@ def place_lattice(
         return _evenly_divided(low, high, round(settings.cells * settings.fineness * (high - low) / span), False)
     if settings.bounds:
         return _evenly_divided(low, high, math.ceil(min(wanted, settings.most)), capped)
-    observed = np.isfinite(modes.mode)
-    sharp = observed.any() and (modes.sd[observed] < step_sd / 3).all()
-    if wanted > _FEW_CELLS * settings.fineness and sharp and not wild:
+    many = wanted > _FEW_CELLS * settings.fineness
+    if many and not wild and observed.any() and (modes.sd[observed] < step_sd / 3).all():
         return _around_modes(settings, modes, step_sd, longest_gap)
     if capped:
         width = 2 ** (math.ceil(4 * math.log2((high - low) / settings.most)) / 4)

@@ -32,8 +32,8 @@ NEXT, WIDTH = "@next", "@width"  # x' and w
 NODES_AT_ONCE = 2000
 
 
-class LogProbability:
-    """A log probability, and its derivatives by the free parameters."""
+class Differentiable:
+    """A term of the chain, such as a log probability, and its derivatives by the free parameters."""
 
     def __init__(self, root: Expr, free: tuple[str, ...]) -> None:
         self.value, self.parameters = Evaluator([root]), [name for name in free if name in root.names]
@@ -43,7 +43,7 @@ class LogProbability:
         return Evaluator(derivative(self.value.roots[0], name) for name in self.parameters)
 
     def add_gradient(self, values: dict[str, Any], weights: np.ndarray, gradient: dict[str, float]) -> None:
-        """Adds this term's part of the score: its derivatives, weighted by their posterior probabilities."""
+        """Adds this term's part of the score: its derivatives, weighted by the log-likelihood's own by the term."""
         for name, slope in zip(self.parameters, self._derivatives(values), strict=True):
             expected = np.vdot(weights, slope) if np.shape(slope) == weights.shape else (weights * slope).sum()
             if not math.isfinite(expected):  # an impossible cell has no weight, and its derivative no meaning
@@ -65,18 +65,22 @@ class Nodes:
         self.rule = "midpoint" if form.step.discrete else rule
         self.known_rows = int(np.count_nonzero(timeline.first[1:] == 0)) if form.known is not None else 0
         self.step, self.node_of_row, records = self._lay_out()
+        self.first_of_row = np.append(0, self.node_of_row[:-1] + 1)  # the first of the nodes that lead up to it
+        self._repeats_times = bool((self.step[1:] < 0).any())
 
-        self.emission = LogProbability(form.observation, free)
+        self.emission = Differentiable(form.observation, free)
         self._locator = Evaluator([form.locator])
         self.emission_inputs = {
             name: column[:, None] for name, column in timeline.named(records).items() if name in form.observation.names
         }
 
         cell_mass = self._log_cell_mass(form.step)
-        self.transition = LogProbability(cell_mass, free)
+        self.transition = Differentiable(cell_mass, free)
         self.step_inputs = {name: v for name, v in timeline.named(timeline.steps).items() if name in cell_mass.names}
         self.homogeneous = all((column == column[:1]).all() for column in self.step_inputs.values())
         self.step_location = Evaluator(form.step.location())  # the mean and sd of x' given x
+        self.step_mean, self.step_sd = (Differentiable(root, free) for root in self.step_location.roots)
+        self.normal_steps = form.step.gaussian and self.rule == "midpoint"
 
         origin = timeline.named(timeline.origin)
         self.start_law, first_record = form.initial, timeline.origin
@@ -84,10 +88,10 @@ class Nodes:
             # The initial value sees the covariates of t0, and its first step those of that step.
             known = {form.state: substitute(form.known, {name: symbol(f"@t0 {name}") for name in origin})}
             self.start_law = form.step.substituted(known)
-            self.known_emission = LogProbability(substitute(form.observation, known), free)
+            self.known_emission = Differentiable(substitute(form.observation, known), free)
             first_record = timeline.steps[0] if len(timeline.steps) else timeline.origin
         self.start_inputs = timeline.named(first_record) | {f"@t0 {name}": value for name, value in origin.items()}
-        self.start = LogProbability(ZERO if self.start_law is None else self._log_cell_mass(self.start_law), free)
+        self.start = Differentiable(ZERO if self.start_law is None else self._log_cell_mass(self.start_law), free)
         self.start_location = Evaluator(self.start_law.location() if self.start_law else ())
         self.modes = self._find_modes(inputs)
 
@@ -121,6 +125,17 @@ class Nodes:
         larger = if_else(left > right, left, right)  # taken out, or the derivative far in a tail would be 0 / 0
         return larger + log((1 + exp(-abs(left - right))) * (width / 2))
 
+    def probabilities(
+        self, term: Differentiable, law: Law | None, values: dict[str, Any], shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """The cells' probabilities under the start or a step, by the rule. One that is undefined is 0."""
+        if self.rule == "exact" and law is not None:
+            found = law.mass(symbol(NEXT) - symbol(WIDTH) / 2, symbol(NEXT) + symbol(WIDTH) / 2, values)
+        else:
+            found = np.exp(term.value(values)[0])
+        found = found if np.shape(found) == shape else np.broadcast_to(found, shape).copy()
+        return found if np.isfinite(found.sum()) else np.where(np.isfinite(found), found, 0.0)
+
     def log_emissions(self, inputs: dict[str, Any], nodes: slice, points: np.ndarray) -> np.ndarray:
         """The log density of these nodes' observations, shaped (nodes, points)."""
         return self._tabulated(self.emission.value, inputs, nodes, points)
@@ -138,20 +153,32 @@ class Nodes:
         ]
         return Modes(np.concatenate([part.mode for part in parts]), np.concatenate([part.sd for part in parts]))
 
-    def lattice(self, inputs: dict[str, Any], settings: GridSettings) -> Lattice | None:
-        """The cells for these parameter values, or None if nothing says where to put them."""
-        modes = follow_modes(partial(self._tabulated, self._locator, inputs, slice(None)), self.modes, self.form.logged)
+    def modes_at(self, inputs: dict[str, Any], members: int) -> list[Modes]:
+        """The observations' modes for each member of a batch, whose `inputs` are (members,)."""
+        values = {name: column[:, None, None] for name, column in inputs.items()} | self.emission_inputs
+        shape = (members, len(self), 3)
+
+        def locator(points: np.ndarray) -> np.ndarray:
+            logs = self._locator(values | {self.form.state: points.reshape(shape)})[0]
+            return np.broadcast_to(logs, shape).reshape(points.shape)
+
+        known = Modes(*(np.concatenate([column] * members) for column in (self.modes.mode, self.modes.sd)))
+        found = follow_modes(locator, known, self.form.logged)
+        return list(map(Modes, found.mode.reshape(shape[:2]), found.sd.reshape(shape[:2])))
+
+    def lattice(self, inputs: dict[str, Any], modes: Modes, settings: GridSettings) -> Lattice | None:
+        """The cells for these parameter values and their modes, or None if nothing says where to put them."""
         start_mean, start_sd = tuple(map(float, self.start_location(inputs | self.start_inputs))) or (math.nan,) * 2
-        located = np.flatnonzero(np.isfinite(modes.mode))
-        if (self.step[1:] < 0).any() and located.size:
+        located = np.isfinite(modes.mode).nonzero()[0]
+        if self._repeats_times and located.size:
             modes = self._pooled(modes)
 
         # The process noise is the least sd of a step, among those that leave from the observations' modes.
         sources = modes.mode[located] if located.size else np.array([np.mean(settings.bounds or start_mean)])
-        steps = np.clip(self.step[located] + 1 if located.size else 0, 0, None)
+        steps = self.step[located] + 1 if located.size else 0
         times = {name: column.take(steps, mode="clip") for name, column in self.step_inputs.items() if len(column)}
-        step_sds = np.atleast_1d(self.step_location(inputs | self.start_inputs | times | {self.form.state: sources})[1])
-        step_sd = float(np.min(step_sds, where=step_sds > 0, initial=np.inf))
+        step_sds = np.asarray(self.step_sd.value(inputs | self.start_inputs | times | {self.form.state: sources})[0])
+        step_sd = float(step_sds.min(where=step_sds > 0, initial=np.inf))
         if self.form.initial is not None and 0 < start_sd < step_sd:
             step_sd = start_sd
         if self.form.wild_values:
