@@ -178,11 +178,12 @@ def test_zero_counts_put_no_floor_under_the_grid():
     assert not codes
 
 
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("cells", [60, 1000], ids=["dense", "banded"])
 @pytest.mark.parametrize("model", [FLAT, FORCED], ids=["steady", "forced"])
-def test_chunks_and_bands_change_nothing(model, cells, monkeypatch):
+def test_chunks_and_bands_change_nothing(model, cells, engine, monkeypatch):
     monkeypatch.setattr(grid_chain, "CHUNK", 3 * cells)
-    grid = grid_of(model, cells=cells, bounds=(1 - cells / 10, 1 + cells / 10))
+    grid = grid_of(model, engine=engine, cells=cells, bounds=(1 - cells / 10, 1 + cells / 10))
     kalman, values = KalmanFilter(grid.problem, "numpy"), grid.problem.space.values
     slopes = finite_differences(lambda at: kalman.loglik(at[None])[0], values)
     assert grid.gradient(values)[1] == pytest.approx(slopes, abs=1e-5)
@@ -191,7 +192,7 @@ def test_chunks_and_bands_change_nothing(model, cells, monkeypatch):
     assert columns["viterbi"] == pytest.approx(exact["viterbi"], abs=0.2)
 
 
-@pytest.mark.parametrize("rule", RULES[:2])
+@pytest.mark.parametrize(("rule", "engine"), [("midpoint", "compiled"), ("midpoint", "numpy"), ("trapezoid", "numpy")])
 @pytest.mark.parametrize(
     ("model", "columns", "data", "settings"),
     [
@@ -204,13 +205,50 @@ def test_chunks_and_bands_change_nothing(model, cells, monkeypatch):
         (SURVIVAL, {"y": [3, 1, 2, 0]}, {}, {"bounds": (0, 5)}),
     ],
 )
-def test_the_gradient(model, columns, data, settings, rule):
-    grid = grid_of(model, columns, data, rule=rule, **settings)
+def test_the_gradient(model, columns, data, settings, rule, engine):
+    grid = grid_of(model, columns, data, engine, rule=rule, **settings)
     values = grid.problem.space.values
     found, gradient = grid.gradient(values)
     assert found == pytest.approx(loglik(grid))
     slopes = finite_differences(lambda at: grid.loglik(at[None])[0], values, 1e-6)
     assert gradient == pytest.approx(slopes, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "columns"),
+    [
+        (AUTOREGRESSION, COLUMNS),
+        (KNOWN, {"y": Y[:1]}),
+        (FLAT, {"time": [1, *TIMES[:-1]], "y": Y}),
+        (FORCED, COLUMNS),
+        (KNOWN | {"parameters": KNOWN["parameters"] | {"s": 1e-4}}, {"y": Y}),
+        (AUTOREGRESSION | {"step": {"x": "normal(a * sqrt(x + 2), q * (x + 1))"}}, COLUMNS),
+        ("ricker", COUNTS),
+    ],
+    ids=["steady", "one row", "repeated times", "forced", "cells of their own", "undefined steps", "counts"],
+)
+def test_the_engines_agree_at_scattered_values_in_a_batch_or_alone(model, columns):
+    reference, compiled = (grid_of(model, columns, engine=engine) for engine in ENGINES)
+    centre = reference.problem.space.values
+    values = centre * np.exp(np.random.default_rng(0).normal(0, 0.3, (6, len(centre))))
+    logliks, slopes = reference.gradients(values)
+    assert np.isfinite(logliks).all()
+    assert compiled.loglik(values) == pytest.approx(logliks, rel=1e-10)
+    assert compiled.gradients(values)[1] == pytest.approx(slopes, rel=1e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("s", [0.04, 0.001], ids=["shared cells", "cells of their own"])
+def test_a_jump_far_in_the_steps_tail_has_its_likelihood(s, engine):
+    model = KNOWN | {"parameters": {"a": 1, "m": 0, "q": 0.1, "s": s}, "step": {"x": "normal(a * x, q)"}}
+    grid = grid_of(model, {"y": [0.1, 0, 2.4, 2.5, 5, 7.3, 9.8, 12, 14.3, 16.6, 19, 21.5, 24, 26.3, 29]}, engine=engine)
+    assert loglik(refined(grid)[0]) == pytest.approx(loglik(KalmanFilter(grid.problem, "numpy")), abs=2e-3)
+
+
+def test_later_data_may_favour_what_the_filter_had_all_but_ruled_out():
+    model = FLAT | {"parameters": {"q": 0.01, "s": 0.3}, "step": {"x": "normal(x, q)"}}
+    grid = grid_of(model, {"y": [0.0] * 60 + [2.0] * 60}, engine="compiled")
+    assert loglik(refined(grid)[0]) == pytest.approx(loglik(KalmanFilter(grid.problem, "numpy")), abs=2e-3)
 
 
 def test_an_impossible_observation_is_named():

@@ -7,8 +7,6 @@ import pytest
 
 from popfit.methods import choose_method
 from popfit.methods.exact.bfgs import Optimum
-from popfit.methods.exact.curvature import Curvature
-from popfit.methods.exact.maximum_likelihood import _Maximum
 from popfit.spec.load import load
 
 
@@ -21,5 +19,4 @@ def test_the_likelihood_that_is_integrated_has_the_peak_of_the_exact_one():
     with np.errstate(all="ignore"):
         fine = method.objective(method.space.values, 1)
         (top,) = fine(point[None])
-        found = _Maximum(fine, Optimum(point, top, True, np.eye(3)), Curvature.unknown(point), True, [])
-        assert method._for_sampling(found)(point[None]) == pytest.approx([top], abs=0.05)
+        assert method.cheaper(fine, Optimum(point, top, True, np.eye(3)))(point[None]) == pytest.approx([top], abs=0.05)

@@ -17,7 +17,9 @@ TAIL_SOURCES = 100  # about as many cells of the node before stand for its distr
 TAIL_REACH = 6.0  # in sds of a step
 
 
-def fill_decoding(decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain: GridPass | None, given: int) -> None:
+def fill_decoding(
+    decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain: GridPass | None, given: int, paths: bool
+) -> None:
     form, timeline = nodes.form, nodes.timeline
 
     def known(rows: np.ndarray, points: np.ndarray) -> dict[str, Any]:
@@ -34,11 +36,11 @@ def fill_decoding(decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain:
     if nodes.known_rows and form.known is not None:
         rows, point = np.arange(nodes.known_rows), evaluate(form.known, inputs | timeline.named(timeline.origin))
         add(rows, np.full((1, 1), point), dict.fromkeys(KINDS, np.ones((len(rows), 1))))
-        for column in ("local", "viterbi"):
+        for column in ("local", "viterbi") if paths else ():
             add_path(column, rows, np.full((1, 1), point))
     if chain is None:
         return
-    path = chain.viterbi()
+    path = chain.viterbi() if paths else None
     for chunk, smoothed_chunk in chain.backward():
         inside = np.flatnonzero((nodes.node_of_row >= chunk.start) & (nodes.node_of_row < chunk.stop))
         for part in np.array_split(inside, len(inside) // ROWS_AT_ONCE + 1) if inside.size else ():
@@ -47,7 +49,7 @@ def fill_decoding(decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain:
             wider_points, predicted = _predictions(chain, at, rows >= given)
             add(rows, wider_points, {"predicted": np.where(rows[:, None] < given, np.nan, predicted)})
             add(rows, points, {"filtered": chain.whole.filtered[at], "smoothed": smoothed})
-            for column, cells in (("local", smoothed.argmax(axis=1)), ("viterbi", path[at])):
+            for column, cells in () if path is None else (("local", smoothed.argmax(axis=1)), ("viterbi", path[at])):
                 add_path(column, rows, np.take_along_axis(points, cells[:, None], 1))
 
 

@@ -39,6 +39,7 @@ CONVERGED = 2e-4  # a change in the log-likelihood below this is not worth more 
 DOUBTFUL = 0.01  # and one above this is worth a warning
 ATTEMPTS = 5  # doublings of one setting
 AMPLE_CELLS = 1000
+ROUGH_REACH = 7  # sds of a step
 MODES_AT_ONCE = 4000  # nodes times members of a batch
 DECODING_VALUES = 4_000_000  # nodes times cells
 
@@ -150,6 +151,14 @@ class GridFilter(ExactFilter):
         other = copy.copy(self)
         other.grid, other._prepared = replace(self.grid, **changes), self._prepared
         return other
+
+    def roughened(self) -> GridFilter:
+        """A quicker filter for sampling, which bears errors of a few hundredths in the log-likelihood.
+
+        The midpoint rule's error falls as exp(-c fineness^2), so a step back in fineness takes its square root.
+        """
+        fineness = self.grid.fineness if self.grid.cells else max(self.grid.fineness / 2**0.5, 1.0)
+        return self._with(fineness=fineness, reach=FULL_REACH if self.grid.reach == FULL_REACH else ROUGH_REACH)
 
     def refined(self, values: np.ndarray, thorough: bool = True) -> tuple[GridFilter, list[ResultWarning]]:
         """A grid widened and refined until the likelihood stops changing, and warnings where that could not be.
@@ -283,5 +292,5 @@ class GridFilter(ExactFilter):
                 raise ComputationError(f"the observation at {where} is impossible on the grid", "Check the parameters.")
             decoder = Decoder(self.model, series.y, seed, residuals, series.ranges)
             decoder.decoding.loglik = np.where(np.arange(len(series)) < series.given, np.nan, loglik)
-            fill_decoding(decoder, nodes, self.problem.inputs(values, series), chain, series.given)
+            fill_decoding(decoder, nodes, self.problem.inputs(values, series), chain, series.given, self.grid.paths)
         return decoder.finished()

@@ -11,7 +11,9 @@ from pydantic import Field
 from popfit import limits
 from popfit.errors import InputError
 from popfit.filters.base import ExactFilter
+from popfit.filters.grid.filter import GridFilter
 from popfit.filters.grid.lattice import GridSettings
+from popfit.methods.exact.bfgs import Optimum
 from popfit.methods.exact.maximum_likelihood import MaximumLikelihood, SearchOptions
 from popfit.methods.exact.objective import Loglik
 from popfit.methods.exact.resolution import RESOLUTIONS, resolved_range
@@ -19,6 +21,9 @@ from popfit.methods.filter_choice import exact_filter
 from popfit.model.exact import is_exact_measurement
 from popfit.spec.fields import Count, Number
 from popfit.spec.problem import Problem
+
+ROUGH_ERROR = 0.4  # of a rough log-likelihood, at a noise of 0
+NEGLIGIBLE = 10.0  # a loss of log-likelihood past which its error does not matter
 
 
 class GridOptions(SearchOptions):
@@ -60,10 +65,12 @@ class GridMethod(MaximumLikelihood):
         if options.bounds and not options.bounds[0] < options.bounds[1]:
             raise InputError("method.bounds are not in rising order", "Write [low, high].", place("method", "bounds"))
 
-    def exact(self, calls: float) -> ExactFilter:
-        return exact_filter(
-            self.problem, self.name, calls, GridSettings(self.options.cells, self.options.bounds, self.options.rule)
-        )
+    def exact(self, calls: float, paths: bool = True) -> ExactFilter:
+        settings = GridSettings(self.options.cells, self.options.bounds, self.options.rule, paths=paths)
+        return exact_filter(self.problem, self.name, calls, settings)
+
+    def filter(self, values: np.ndarray, repeated: bool = False) -> ExactFilter:
+        return self.exact(1, paths=not repeated).refined(values)[0]
 
     @cached_property
     def _cells(self) -> dict[ExactFilter, dict[bytes, int]]:
@@ -83,3 +90,21 @@ class GridMethod(MaximumLikelihood):
         ranges = [resolved_range(cells_at, self.space.start, self.noises, cells) for cells in RESOLUTIONS]
         limited = [Loglik(exact, self.space, ends) for ends in ranges if np.isfinite(ends).any()]
         return limited or super().approximations(exact)
+
+    def cheaper(self, fine: Loglik, optimum: Optimum) -> Loglik:
+        """The roughest likelihood for which the noises that it cannot resolve differ too little to matter."""
+        assert isinstance(fine.filter, GridFilter)
+        roughened, point = fine.filter.roughened(), optimum.point
+        if fine.resolved is None:
+            return Loglik(roughened, self.space)
+        limited = np.isfinite(fine.resolved).any(axis=0)
+        smallest = np.where(np.isfinite(fine.resolved[0]), *fine.resolved)
+        no_noise = np.where(np.eye(len(point), dtype=bool), smallest, point)[limited]
+        checked = np.vstack([point, no_noise])  # a rough grid may not even resolve the noise at the maximum
+        exact = fine(checked)
+        for rough in self.approximations(fine.filter)[:-1]:
+            approximate = rough(checked)
+            negligible = np.maximum(approximate, exact) < optimum.loglik - NEGLIGIBLE
+            if (negligible | np.isclose(approximate, exact, rtol=0, atol=ROUGH_ERROR)).all():
+                return Loglik(roughened, self.space, rough.resolved)
+        return Loglik(roughened, self.space, fine.resolved)

@@ -53,7 +53,6 @@ from popfit.spec.problem import Problem
 RIVAL = 5.0  # a second peak within this of the best is a real alternative
 MISSED = 0.05  # a rise above the optimum that shows it is not the highest
 NEAR_THE_TOP = 0.5  # a search that did not converge has intervals if nothing was found this much higher
-ROUGH_ERROR = 0.4  # of a rough log-likelihood, at a noise of 0
 CALLS_A_START = 80
 MEASURES = {"loglik": "log-likelihood", "sse": "sum of squares"}
 
@@ -247,25 +246,12 @@ class MaximumLikelihood(Method):
         )
         if found.measured and wald_is_enough(peak):
             return None
-        peak = peak._replace(objective=self._for_sampling(found))
+        peak = peak._replace(cheaper=self.cheaper(found.objective, found.optimum))
         return runner.map(integrate, peak, [0], label="Finding the intervals")[0]
 
-    def _for_sampling(self, found: _Maximum) -> Loglik:
-        """The roughest likelihood for which the noises that it cannot resolve differ too little to matter."""
-        fine, (point, top, *_) = found.objective, found.optimum
-        if fine.resolved is None:
-            return fine
-        limited = np.isfinite(fine.resolved).any(axis=0)
-        smallest = np.where(np.isfinite(fine.resolved[0]), *fine.resolved)
-        no_noise = np.where(np.eye(len(point), dtype=bool), smallest, point)[limited]
-        checked = np.vstack([point, no_noise])  # a rough grid may not even resolve the noise at the maximum
-        exact = fine(checked)
-        for rough in self.approximations(fine.filter)[:-1]:
-            approximate = rough(checked)
-            negligible = np.maximum(approximate, exact) < top - 2 * RIVAL
-            if (negligible | np.isclose(approximate, exact, rtol=0, atol=ROUGH_ERROR)).all():
-                return rough
-        return fine
+    def cheaper(self, fine: Loglik, optimum: Optimum) -> Loglik | None:
+        """An approximation of the log-likelihood around its maximum, to be sampled for the intervals."""
+        return None
 
     def _report_integrated(self, result: Result, integrated: Integrated, optimum: Optimum) -> None:
         rise = integrated.best_loglik - optimum.loglik

@@ -23,11 +23,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from popfit.engines.vectorized.sampling import systematic
 from popfit.errors import ResultWarning
 from popfit.methods.exact.bfgs import Optimum, maximise
 from popfit.methods.exact.curvature import Curvature
 from popfit.methods.exact.objective import Objective
-from popfit.methods.intervals.mixture import Mixture, effective_size, systematic
+from popfit.methods.intervals.mixture import Mixture, effective_size
 from popfit.methods.intervals.noise import Noise
 from popfit.methods.intervals.prior import Posterior, Prior
 from popfit.methods.intervals.quantities import Quantities
@@ -45,6 +46,9 @@ KEPT_DRAWS = 1000
 ROUGH = 50  # an effective size below which a 2.5% point rests on about one draw
 ONE_SIDE, BOTH_SIDES = 0.10, 0.04  # how far the root of the loss at a Wald limit may be from a quadratic's
 KNOWN_NOISE = 0.1  # the largest se of a log sd: that of 50 degrees of freedom, where t is 2.5% above z
+STRAYED = 2.0  # a loss of log-likelihood, beside 1 for each coordinate
+CHEAPER_ERROR = 0.2  # the most that a cheaper log-likelihood may be out, on average, at the ends of its sample
+MANY_OBSERVATIONS, FEW_COORDINATES = 10_000, 10
 NUISANCE_BIAS = 0.3  # of a noise's estimate, in standard errors
 
 
@@ -53,6 +57,7 @@ class FittedMaximum(NamedTuple):
 
     `others` are the local maxima that rival it. `cutoff` is the loss of log-likelihood at a 95% limit, and
     `one_sided_cutoff` that at a 90% one. `quantile` is the standard errors on each side of a Wald interval.
+    `cheaper` is an approximation of the objective, to be sampled in its place.
     """
 
     problem: Problem
@@ -64,12 +69,14 @@ class FittedMaximum(NamedTuple):
     cutoff: float
     one_sided_cutoff: float
     quantile: float
+    cheaper: Objective | None = None
 
 
 class Integrated(NamedTuple):
     """`limits` is (2, quantities), on their links' scales. `draws` are equally weighted points of the working scale.
 
-    `best` is the highest point of the sample, and `best_loglik` the log-likelihood there.
+    `best` is the highest point of the sample, and `best_loglik` the log-likelihood there. `strayed` says that
+    even this is too far below the maximum for a sample of the peak.
     """
 
     limits: np.ndarray
@@ -77,6 +84,7 @@ class Integrated(NamedTuple):
     effective_size: float
     best: np.ndarray
     best_loglik: float
+    strayed: bool
 
 
 def _wald_points(peak: FittedMaximum, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
@@ -136,6 +144,26 @@ def integrate(
 
     `guess` gives the sampler's first proposal, in place of a search for the modes, which needs a smooth likelihood.
     """
+    if peak.cheaper is not None:
+        found = integrate(peak._replace(objective=peak.cheaper, cheaper=None), seed, guess, effort)
+        if found is not None and not found.strayed:
+            checked = np.vstack([found.best, _draws_at_limits(found.draws)])
+            exact = peak.objective(checked)
+            with np.errstate(invalid="ignore"):
+                if np.abs(exact - peak.cheaper(checked)).mean() < CHEAPER_ERROR:
+                    return found._replace(best_loglik=float(exact[0]))
+    return _sampled(peak, seed, guess or _modes, effort or _effort(peak))
+
+
+def _draws_at_limits(draws: np.ndarray) -> np.ndarray:
+    """The draws at each coordinate's 2.5% and 97.5% points."""
+    tail = len(draws) // 40
+    return np.asarray(draws[np.argsort(draws, axis=0)[[tail, -1 - tail]].ravel()])
+
+
+def _sampled(
+    peak: FittedMaximum, seed: int, guess: Callable[[FittedMaximum, Prior], Mixture], effort: SampleSizes
+) -> Integrated | None:
     objective, curvature, space = peak.objective, peak.curvature, peak.problem.space
     rng, quantities = stream(seed, "intervals"), Quantities(peak.problem)
     prior = Prior(objective, space, peak.noises, curvature, peak.loglik)
@@ -144,15 +172,14 @@ def integrate(
     def log_posterior(sampled: np.ndarray) -> np.ndarray:
         return np.asarray(region.visit(prior.working(sampled)) + prior.log_density(sampled))
 
-    sample = importance_sample(
-        log_posterior, (guess or _modes)(peak, prior), effort or _effort(objective, space.size), rng, list(peak.noises)
-    )
+    sample = importance_sample(log_posterior, guess(peak, prior), effort, rng, list(peak.noises))
     if sample is None:
         return None
     points = prior.working(sample.points)
     limits = np.array([central_range(column, sample.weights) for column in quantities.linked(points).T]).T
-    highest = np.argmax(region.logliks) if len(region.logliks) else None
-    best = (curvature.point, peak.loglik) if highest is None else (region.points[highest], region.logliks[highest])
+    best, best_loglik = region.highest
+    # A typical draw loses 1/2 for each coordinate, so the best of many should be well within twice that.
+    strayed = best_loglik < peak.loglik - STRAYED - space.size
 
     region.keep(curvature.point[None], np.array([peak.loglik]))
     for other in peak.others:
@@ -162,13 +189,14 @@ def integrate(
     region.visit(curvature.point + np.vstack([0.6 * wald_steps, 0.8 * wald_steps, *along_ridges]))
     limits = region.widened(limits, rng)
 
-    draws = rng.permutation(points[systematic(sample.weights, KEPT_DRAWS)])
-    return Integrated(limits, draws, effective_size(sample.weights), best[0], float(best[1]))
+    draws = rng.permutation(points[systematic(sample.weights, 0.5, KEPT_DRAWS)])
+    return Integrated(limits, draws, effective_size(sample.weights), best, best_loglik, strayed)
 
 
-def _effort(objective: Objective, size: int) -> SampleSizes:
-    """The sampler's effort: less for a likelihood that gains nothing from batches."""
-    if objective.batches:
+def _effort(peak: FittedMaximum) -> SampleSizes:
+    """The sampler's effort: less for a likelihood that gains nothing from batches, or that has very many terms."""
+    size = peak.problem.space.size
+    if peak.objective.batches and (peak.problem.n_obs < MANY_OBSERVATIONS or size > FEW_COORDINATES):
         return SampleSizes(points=min(max(1500, 200 * size), 6000), enough=1500, fewest=4, most=16)
     return SampleSizes(points=min(max(160, 32 * size), 600), enough=300, fewest=4, most=8)
 
@@ -205,7 +233,7 @@ def sample_table(space: Space, integrated: Integrated) -> pd.DataFrame:
 
 def add_integrated(result: Result, problem: Problem, integrated: Integrated) -> None:
     """Give the result these intervals in place of its Wald ones, and the draws for its states and forecasts."""
-    quantities, rough = Quantities(problem), integrated.effective_size < ROUGH
+    quantities, rough = Quantities(problem), integrated.effective_size < ROUGH or integrated.strayed
     for k, (name, link) in enumerate(zip(quantities.names, quantities.links, strict=True)):
         group = result.parameters if k < len(problem.space.free) else result.derived
         old, (lower, upper) = group[name], link.back(integrated.limits[:, k])
@@ -219,5 +247,7 @@ def add_integrated(result: Result, problem: Problem, integrated: Integrated) -> 
     result.tables[SAMPLE_TABLE] = sample_table(problem.space, integrated)
     if rough:
         cause = f"The likelihood was hard to integrate: its sample is worth {integrated.effective_size:.0f} draws."
-        step = "So the intervals may be too narrow. Check those that matter with `popfit profile`, or use mcmc."
+        if integrated.strayed:
+            cause = "The likelihood was hard to integrate: no point of its sample fits nearly as well as the estimates."
+        step = "So the intervals may be wrong. Check those that matter with `popfit profile`, or use mcmc."
         result.warnings.append(ResultWarning("rough-intervals", f"{cause} {step}"))

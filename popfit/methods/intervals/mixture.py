@@ -12,6 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from popfit.engines.vectorized.sampling import systematic
+
 EM_STEPS = 8
 
 
@@ -59,7 +61,7 @@ class Mixture:
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Points in opposite pairs, with each component given its share of them."""
-        pairs = np.bincount(systematic(self.shares, count // 2), minlength=len(self.shares))
+        pairs = np.bincount(systematic(self.shares, 0.5, count // 2), minlength=len(self.shares))
         parts = []
         for centre, root, n in zip(self.centres, self._roots, pairs, strict=True):
             normal = rng.standard_normal((n, self.size)) @ root.T
@@ -71,12 +73,6 @@ class Mixture:
         """Each component's share of each point, were the components normal. Shaped (components, points)."""
         terms = self._log_heights[:, None] - self._squared_distances(points) / 2
         return np.asarray(np.exp(terms - log_sum_exp(terms)))
-
-
-def systematic(weights: np.ndarray, count: int) -> np.ndarray:
-    """The indices at evenly spaced points of the cumulative weights."""
-    cumulative = np.cumsum(weights)
-    return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
 
 
 def effective_size(weights: np.ndarray) -> float:

@@ -18,12 +18,12 @@ PARENTS = 12
 
 
 class Region:
-    """The points known to be in the region, with the quantities there."""
+    """The points known to be in the region, with the quantities there. `highest` is the best point visited."""
 
     def __init__(self, objective: Objective, quantities: Quantities, lowest: float) -> None:
         self.objective, self.quantities, self.lowest = objective, quantities, lowest
         self.points = np.empty((0, quantities.space.size))
-        self.logliks = np.empty(0)
+        self.highest = np.full(quantities.space.size, np.nan), -np.inf
         self.outward = np.empty((0, 2 * len(quantities.names)))  # minus each quantity, then each as it is
 
     def visit(self, points: np.ndarray) -> np.ndarray:
@@ -31,6 +31,8 @@ class Region:
         logliks, possible = np.full(len(points), -np.inf), np.isfinite(points).all(axis=1)
         if possible.any():
             logliks[possible] = self.objective(points[possible])
+            if logliks.max() > self.highest[1]:
+                self.highest = points[logliks.argmax()], float(logliks.max())
         self.keep(points, logliks)
         return logliks
 
@@ -39,7 +41,6 @@ class Region:
         linked = self.quantities.linked(points[inside])
         outward = np.hstack([-linked, linked])
         self.points = np.vstack([self.points, points[inside]])
-        self.logliks = np.concatenate([self.logliks, logliks[inside]])
         self.outward = np.vstack([self.outward, np.where(np.isnan(outward), -np.inf, outward)])
 
     def widened(self, limits: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popfit.methods.intervals.mixture import Mixture, effective_size, fit_mixture, systematic
+from popfit.engines.vectorized.sampling import systematic
+from popfit.methods.intervals.mixture import Mixture, effective_size, fit_mixture
 from popfit.methods.intervals.transport import MappedMixture, fit_layers, straightened
 
 MOST_COMPONENTS = 10
@@ -152,7 +153,7 @@ def _fitted(points: np.ndarray, log_weights: np.ndarray, leading: int, rng: np.r
     levelled = 2 * size + 2
     ceiling = np.partition(log_weights, -levelled)[-levelled]
     weights = np.exp(np.minimum(log_weights - ceiling, 0.0))
-    chosen, counts = np.unique(systematic(weights, max(FITTED_POINTS, 100 * size)), return_counts=True)
+    chosen, counts = np.unique(systematic(weights, 0.5, max(FITTED_POINTS, 100 * size)), return_counts=True)
     points, weights = points[chosen], counts.astype(float)
 
     numbers_a_component = (size + 1) * (size + 2) / 2
