@@ -1,9 +1,9 @@
 """Flows between compartments as the stages of a Program.
 
 An Euler step is the Euler-multinomial scheme (Bretó, He, Ionides and King 2009). From a compartment of n, whose
-exits have the rates r[1], ..., r[m] with sum R,
+exits have the rates r[1], ..., r[m] with sum R, each leaves with the chance P = 1 - exp(-R dt). For k from m down to 1,
 
-    leaving ~ binomial(n, 1 - exp(-R dt)),    exit k ~ binomial(those not yet placed, r[k] / (r[1] + ... + r[k])).
+    exit k ~ binomial(those not yet placed, P r[k] / ((1 - P) R + P (r[1] + ... + r[k]))).
 
 An inflow is poisson(r dt). Noise of sd s multiplies a rate by a gamma draw of mean 1 and variance s^2 / dt. Events
 act first. Rates, and the equations of the states beside the flows, then all see the same old values.
@@ -151,18 +151,19 @@ def _noisy_rates(flows: tuple[Flow, ...]) -> tuple[dict[str, Expr], list[Expr]]:
 
 
 def _multinomial(state: str, rates: dict[str, Expr]) -> dict[str, Expr]:
-    """How many take each exit. One draw for all who leave, then one for each split, has the fewest large means.
-
-    The last exit is split off first, since rare ones such as deaths are usually listed last.
-    """
-    names, counts = list(rates), {}
-    up_to = dict(zip(names, accumulate(rates.values()), strict=True))  # each rate, with those before it
-    leaving = primitive("binomial", f"exits.{state}", symbol(state), -apply("expm1", total(rates.values()) * -DT))
-    for name in reversed(names[1:]):
-        share = if_else(up_to[name] > 0, rates[name] / up_to[name], 0)
-        counts[name] = primitive("binomial", f"flow.{name}", leaving, share)
-        leaving = leaving - counts[name]
-    return counts | dict.fromkeys(names[:1], leaving)
+    """How many take each exit. The last is drawn first, since rare ones such as deaths are usually listed last."""
+    if not rates:
+        return {}
+    up_to = dict(zip(rates, accumulate(rates.values()), strict=True))  # each rate, with those before it
+    *_, all_exits = up_to.values()
+    leaves = -apply("expm1", all_exits * -DT)
+    left, counts = symbol(state), dict[str, Expr]()
+    for name in reversed(rates):
+        still_open = (1 - leaves) * all_exits + leaves * up_to[name] if counts else all_exits
+        chance = if_else(still_open > 0, leaves * rates[name] / still_open, 0) if len(rates) > 1 else leaves
+        counts[name] = primitive("binomial", f"flow.{name}", left, chance)
+        left = left - counts[name]
+    return counts
 
 
 def _after_events_or_frozen(model: Model, moved: dict[str, Expr], checks: list[Expr]) -> dict[str, Expr]:

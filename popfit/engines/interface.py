@@ -60,6 +60,9 @@ class ParticleKernel(Protocol):
     def ancestors(self, block: int = 0) -> np.ndarray:
         """Which particle of the row before each one's block came from."""
 
+    def resample(self) -> None:
+        """Do the resampling with which the next row would begin. The weights are then equal."""
+
     def simulate(self, first: int, last: int) -> np.ndarray:
         """Advance with no weighing, and return the program's `report`, shaped (rows, outputs, particles)."""
 

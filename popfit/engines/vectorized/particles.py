@@ -82,7 +82,7 @@ class VectorizedParticleKernel:
 
     def filter(self, first: int, last: int, strict: bool = False, threads: int = 1) -> int:
         for row in range(first, last):
-            self._resample()
+            self.resample()
             self._advance(row)
             self._take_weights(row, self._weigh(self._values(self.timeline.rows[row])))
             if self.loglik[row] == -np.inf or (strict and self.faults[row]):
@@ -97,7 +97,7 @@ class VectorizedParticleKernel:
         return np.arange(self.particles) if self._ancestors is None else self._ancestors[block]
 
     def simulate(self, first: int, last: int) -> np.ndarray:
-        self._resample()
+        self.resample()
         out = np.empty((last - first, len(self.program.report), self.particles))
         for row in range(first, last):
             self._advance(row)
@@ -113,7 +113,7 @@ class VectorizedParticleKernel:
         for name, column in zip(names, evaluator(self._values(record), self._sampler) if names else (), strict=True):
             self._columns[name] = column if np.ndim(column) else np.full(self.particles, column)
 
-    def _resample(self) -> None:
+    def resample(self) -> None:
         self._ancestors = None
         if self._weights is not None:
             self._ancestors = [systematic(weights, self._rng.random()) for weights in self._weights]

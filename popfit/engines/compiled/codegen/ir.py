@@ -250,7 +250,7 @@ class Code:
 
         A long chain of dependent instructions needs several, so that some can go on while others wait.
         """
-        return self.vectors_of(count * register_lanes() * (2 if kind == SINGLE else 1))
+        return self.vectors_of(count * register_lanes() * (2 if kind in (SINGLE, WORD) else 1))
 
     def write(self, line: str) -> None:
         self._lines.append(line)

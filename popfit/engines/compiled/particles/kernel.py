@@ -13,13 +13,12 @@ import numpy as np
 from popfit.engines.compiled.codegen.stages import write_program
 from popfit.engines.compiled.codegen.workspace import STAGES, TILE
 from popfit.engines.compiled.library import library
-from popfit.engines.compiled.particles.loop import FILTER, INITIALISE, SIMULATE, LoopFrame
+from popfit.engines.compiled.particles.loop import FILTER, INITIALISE, RESAMPLE, SIMULATE, LoopFrame
 from popfit.engines.compiled.particles.resampling import SUMMARY
 from popfit.engines.compiled.runtime.cache import machine_code
 from popfit.engines.compiled.runtime.machine import assemble
 from popfit.engines.program import Program
 from popfit.engines.timeline import Timeline
-from popfit.engines.vectorized.sampling import systematic
 
 STRETCH = 2e7  # particle steps between returns to Python, so that Ctrl-C is heard within a second or so
 COLUMNS_A_UNIT = 8  # a step of a larger model counts as several
@@ -58,6 +57,7 @@ class CompiledParticleKernel:
         slots = ctypes.c_int64()
         ctypes.CFUNCTYPE(None, ctypes.c_void_p)(own["workspace_slots"])(ctypes.byref(slots))
         self._workspaces = [_aligned(slots.value, TILE)]
+        self._own_workspace = self._workspaces[0].ctypes.data
         self._arrays = {
             "x": _aligned(2, len(program.columns), tiles * TILE),
             "sums": _aligned(2, blocks, tiles, TILE),
@@ -142,11 +142,13 @@ class CompiledParticleKernel:
     def ancestors(self, block: int = 0) -> np.ndarray:
         return self._arrays["ancestors"][block, : self.particles].astype(np.intp)
 
-    def simulate(self, first: int, last: int) -> np.ndarray:
+    def resample(self) -> None:
         if self._frame.weighted:
-            offsets = np.random.default_rng([self.seed, first]).random(self._frame.blocks)
-            ancestors = np.array([systematic(self.weights(block), u) for block, u in enumerate(offsets)])
-            self.x = np.take_along_axis(self.x, ancestors[self._arrays["block_of"]], axis=1)
+            self._run(RESAMPLE, 0, 0)
+            self._frame.side, self._frame.weighted = 1 - self._frame.side, 0
+
+    def simulate(self, first: int, last: int) -> np.ndarray:
+        self.resample()
         out = np.empty((last - first, self._frame.outputs, self.particles))
         stretch = max(1, int(STRETCH / self._row_work))
         for start in range(first, last, stretch):
@@ -159,6 +161,9 @@ class CompiledParticleKernel:
         frame.task, frame.seed, frame.first, frame.last = task, self.seed, first, last
         frame.chunks = 1 if threads == 1 else min(frame.tiles, 8 * threads)
         frame.taken, frame.done, frame.open_row, frame.stopped = 0, 0, first, 0
+        if threads == 1:
+            self._loop(frame, self._own_workspace)
+            return
         while len(self._workspaces) < threads:
             self._workspaces.append(_aligned(*self._workspaces[0].shape))
         helpers = [threading.Thread(target=self._work, args=(k,)) for k in range(1, threads)]

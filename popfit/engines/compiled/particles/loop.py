@@ -20,9 +20,9 @@ from popfit.engines.compiled.codegen.frame import Fields, frame_type
 from popfit.engines.compiled.codegen.ir import INTEGER, LANES, POINTER, WORD, Array, Code, Value, Variable
 from popfit.engines.compiled.codegen.workspace import COLUMNS, NOISE, STAGES, TILE
 from popfit.engines.compiled.particles.resampling import SUMMARY, CumulativeWeights, accumulate, combine, find_ancestors
-from popfit.engines.compiled.samplers.generator import as_uniform, single_bits
+from popfit.engines.compiled.samplers.generator import as_uniform, seed_singles, single_bits
 
-INITIALISE, FILTER, SIMULATE = range(3)
+INITIALISE, FILTER, SIMULATE, RESAMPLE = range(4)
 LoopFrame = frame_type(  # all that the threads share
     *(*STAGES, "give_way"),  # addresses of machine code
     *("particles", "tiles", "blocks", "columns", "outputs", "step_width", "row_width", "input_width"),
@@ -107,7 +107,7 @@ class _ParticleLoop(Fields):
         """Carry one tile through the rows first:last."""
         code, start = self.code, tile * TILE
         old = self["side"]
-        new = old ^ self.filtering.count()
+        new = old ^ (self.filtering | self["task"].equals(RESAMPLE)).count()
         size = (self["particles"] - start).intrinsic("smin", TILE)
         whole = (size + (LANES - 1)) & -LANES  # the last vector is filled with copies, which are carried along
 
@@ -117,7 +117,7 @@ class _ParticleLoop(Fields):
             )
 
         def initialise(series: Value) -> None:
-            self._seed(series, code.constant(-1, INTEGER), tile)
+            code.call("popfit_seed", self.work, self._seed_of(series), code.constant(-1, INTEGER), tile)
             run("initial", series, self.array("origin"))
 
         self._gather(old, start, size)
@@ -129,7 +129,7 @@ class _ParticleLoop(Fields):
             with code.when(self["panel"].differs(0) & own_row.equals(0)):
                 self._exchange_copies(series, start, size)
                 initialise(series)
-            self._seed(series, own_row, tile)
+            code.call("popfit_seed", self.work, self._seed_of(series), own_row, tile)
             run("enter", series, record)
             with code.span(first_step[row], first_step[row + 1]) as step:
                 run("step", series, self.array("steps") + step * self["step_width"])
@@ -141,16 +141,18 @@ class _ParticleLoop(Fields):
             with code.when(~self.filtering):
                 run("report", series, record)
                 self._report(row - first, start, size)
-        with code.span(self.zero, self["columns"]) as column, code.loop(size) as i:
-            (self._column(new, column) + start)[i] = self._slot(column).lanes(i)
+        with code.span(self.zero, self["columns"]) as column:
+            source, target = self._slot(column), self._column(new, column) + start
+            with code.loop(size) as i:
+                target[i] = source.lanes(i)
 
     def _place(self, row: Value) -> tuple[Value, Value]:
         """A row's series, and its number within that series."""
         series = self.array("series_of_row", INTEGER)[row]
         return series, row - self.array("bounds", INTEGER)[series]
 
-    def _seed(self, series: Value, own_row: Value, tile: Value) -> None:
-        self.code.call("popfit_seed", self.work, self["seed"] ^ self.array("keys", INTEGER)[series], own_row, tile)
+    def _seed_of(self, series: Value) -> Value:
+        return self["seed"] ^ self.array("keys", INTEGER)[series]
 
     def _exchange_copies(self, series: Value, start: Value, size: Value) -> None:
         """Put away the columns that belong to the series before, and bring in this one's."""
@@ -171,8 +173,9 @@ class _ParticleLoop(Fields):
             weighted = self["weighted"].differs(0) & self.array("living", INTEGER)[block].differs(0)
             with code.when(weighted):
                 find_ancestors(self._weights(side, block), start, size, ancestors, Array(self.work) + NOISE * TILE)
-            with code.when(~weighted), code.loop(code.constant(TILE, INTEGER), 1) as i:
-                ancestors[i] = (start + i.intrinsic("smin", size - 1)).convert("trunc", WORD)
+            first, last = start.convert("trunc", WORD), (size - 1).convert("trunc", WORD)
+            with code.when(~weighted), code.loop(size) as i:
+                ancestors[i] = code.table(list(range(TILE)), WORD).lanes(i).intrinsic("smin", last) + first
         with code.span(self.zero, self["columns"]) as column:
             source, target = self._column(side, column), self._slot(column)
             ancestors = self._ancestors(self.array("block_of", INTEGER)[column]) + start
@@ -188,7 +191,8 @@ class _ParticleLoop(Fields):
     def _close(self, row: Value) -> None:
         """Record the row's likelihood, lay out the next resampling, and open the next row or stop."""
         code, new = self.code, self["side"] ^ 1
-        self._seed(*self._place(row), code.constant(-1, INTEGER))
+        series, own_row = self._place(row)
+        seed_singles(self.work, self._seed_of(series), own_row, code.constant(-1, INTEGER))
         loglik, ess, faults = (Variable(code.constant(first)) for first in (0.0, math.inf, 0.0))
         with code.loop(self["blocks"], 1) as block:
             offset = as_uniform(single_bits(self.work))

@@ -45,15 +45,20 @@ class RowSummary(NamedTuple):
     faults: Value
 
 
-def _scan(source: Array, target: Array, combine: Callable[[Value, Value], Value], width: int) -> None:
-    """The running combination of a tile's values, for which zero must be neutral."""
-    code = source.pointer.code
-    with code.vectors_of(width):
+def _scan(source: Array, target: Array, size: Value, combine: Callable[[Value, Value], Value]) -> None:
+    """The running combination of a tile's values, which must be exact, with zero neutral.
+
+    What follows the first `size` values counts as zero, and must be so up to a whole vector.
+    """
+    code, whole = size.code, (size + (LANES - 1)) & -LANES
+    with code.registers(1, source.kind):
         carried = Variable(code.constant(0, source.kind).broadcast())
-        with code.loop(code.constant(TILE, INTEGER)) as i:
+        with code.loop(whole) as i:
             within = source.lanes(i).running(combine)
             target[i] = combine(within, carried.value)
-            carried.value = combine(carried.value, within.lane(width - 1))
+            carried.value = combine(carried.value, within.lane(code.width - 1))
+        with code.span(whole, code.constant(TILE, INTEGER), code.width) as i:
+            target[i] = carried.value
 
 
 def accumulate(logs: Array, size: Value, sums: Array, summary: Array) -> None:
@@ -71,16 +76,14 @@ def accumulate(logs: Array, size: Value, sums: Array, summary: Array) -> None:
     summary[PEAK] = peak = highest.value.across(at_least)
     summary[FAULTS], shift = faults.value, at_least(peak, -1.7e308)
 
-    with code.loop(size) as i:
+    with code.registers(4), code.loop(size) as i:
         weight = raw_exp(at_least(logs.lanes(i) - shift, -50.0))
         logs[i] = (weight + _GRAIN) - _GRAIN
-    with code.span((size + (LANES - 1)) & -LANES, code.constant(TILE, INTEGER), LANES) as i:
-        logs[i] = code.constant(0.0).broadcast()
     squares = Variable(code.constant(0.0).broadcast())
     with code.loop(size) as i:
         squares.value = logs.lanes(i).multiply_add(logs.lanes(i), squares.value)
     summary[SQUARES] = squares.value.across(operator.add)
-    _scan(logs, sums, operator.add, 4)
+    _scan(logs, sums, size, operator.add)
 
 
 def combine(weights: CumulativeWeights, summaries: Array, particles: Value, offset: Value) -> RowSummary:
@@ -134,4 +137,4 @@ def find_ancestors(weights: CumulativeWeights, start: Value, size: Value, ancest
         particle.value = particle.value + LANES
         again((ends.lane(LANES - 1) < room) & (particle.value < weights.tiles * TILE))
     marks[size] = code.constant(0, WORD)
-    _scan(marks, ancestors, lambda a, b: a.intrinsic("umax", b), 8)
+    _scan(marks, ancestors, size, lambda a, b: a.intrinsic("umax", b))

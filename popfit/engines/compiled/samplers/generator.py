@@ -57,17 +57,21 @@ def single_bits(work: Value) -> Value:
     return _mix(counter)
 
 
+def seed_singles(work: Value, seed: Value, row: Value, tile: Value) -> None:
+    """Start the draws of `single_bits`."""
+    of_seed = _mix(seed + GOLDEN)
+    of_row = _mix(of_seed + row * GOLDEN)
+    Array(work, INTEGER)[_COUNTER] = _mix(of_row + tile * GOLDEN)
+
+
 def write_generator(code: Code) -> None:
     with code.function("popfit_seed", POINTER, INTEGER, INTEGER, INTEGER) as (work, seed, row, tile):
-        of_seed = _mix(seed + GOLDEN)
-        of_row = _mix(of_seed + row * GOLDEN)
-        counter, advances = (
-            _mix(of_row + tile * GOLDEN),
-            code.table([k * GOLDEN for k in range(1, _COUNTER + 1)], INTEGER),
-        )
-        for word in range(0, _COUNTER, LANES):
-            Array(work, INTEGER)[word] = _mix(advances.lanes(word) + counter)
-        Array(work, INTEGER)[_COUNTER] = counter + _COUNTER * GOLDEN
+        seed_singles(work, seed, row, tile)
+        memory, advances = Array(work, INTEGER), code.table([(k + 1) * GOLDEN for k in range(_COUNTER)], INTEGER)
+        counter = memory[_COUNTER]
+        for word in range(0, _COUNTER, LANES):  # the first single draws, a vector at a time
+            memory[word] = _mix(advances.lanes(word) + counter)
+        memory[_COUNTER] = counter + _COUNTER * GOLDEN
 
     for kind, draw in (("bits", Generator.bits), ("uniform", Generator.uniform)):
         with routine(code, kind) as call:

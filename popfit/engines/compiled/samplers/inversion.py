@@ -22,7 +22,14 @@ from popfit.engines.compiled.codegen.routines import Call, routine
 from popfit.engines.compiled.codegen.workspace import NOISE, PENDING, TILE, TRIAL
 from popfit.engines.compiled.samplers import screen
 from popfit.engines.compiled.samplers.generator import as_uniform, single_bits
-from popfit.engines.compiled.samplers.rejection import UNSETTLED, Attempt, large_binomial, large_poisson, reject
+from popfit.engines.compiled.samplers.rejection import (
+    UNSETTLED,
+    Attempt,
+    large_binomial,
+    large_poisson,
+    reject,
+    try_all,
+)
 from popfit.engines.vectorized.sampling import LARGEST_COUNT
 
 _SIGN_BIT = -(2**31)  # of a number in single precision
@@ -88,7 +95,10 @@ class _Quantiles:
         with declined.each(call.size) as i:
             call.out[i] = self._invert_one(i)
         with code.when(large):
-            reject(call, "uniform", attempt, most=lowest > screen.LARGE_MEAN / 2)
+            mostly_large = lowest > screen.LARGE_MEAN / 2
+            with code.when(mostly_large):
+                try_all(call, "uniform", attempt)
+            reject(call, "uniform", attempt, tried=mostly_large)
         if self.binomial:
             with code.when(flipped), code.registers(1), code.loop(call.size) as i:
                 n, p, k = (column.lanes(i) for column in (*call.args, call.out))
@@ -154,7 +164,7 @@ class _Quantiles:
         code, size = self.code, self.call.size
         with code.registers(4, SINGLE), code.loop(size) as i:
             self.between[i] = screen.chance_of_zero(*self._arguments(i))
-        with code.registers(2, SINGLE), code.loop(size) as i:
+        with code.registers(4, SINGLE), code.loop(size) as i:
             count = screen.by_summing(self.words.lanes(i), self.between.lanes(i), terms, *self._arguments(i))
             self.found[i] = (self.means.lanes(i) < below).select(count, self.found.lanes(i))
 

@@ -47,13 +47,11 @@ def layer_widths() -> list[float]:
 def write_normal(code: Code) -> None:
     listed = layer_widths()
     widths, edge = code.table(listed), listed[1]
+    heights = code.table([math.exp(-width * width / 2) for width in listed])
 
     def across_layer(bits: Value) -> Value:
         """From -1 to 1, by the bits below those that choose the layer."""
         return ((bits & (2**52 - 1)) | 0x4000000000000000).bits() - 3
-
-    def density(x: Value) -> Value:
-        return raw_exp(x * x * -0.5)
 
     with code.function("settle_normal", POINTER, INTEGER, POINTER) as (work, first, out_at):
         bits, out = Variable(first), Array(out_at)
@@ -65,10 +63,10 @@ def write_normal(code: Code) -> None:
                 beyond, trial = (-raw_log(as_uniform(single_bits(work))) / scale for scale in (edge, 1.0))
                 out[0] = (beyond + edge).intrinsic("copysign", x)
                 retry(2 * trial <= beyond * beyond)
-            bottom, top = density(widths[layer]), density(widths[layer + 1])
+            bottom, top = heights[layer], heights[layer + 1]
             height = as_uniform(single_bits(work)).multiply_add(top - bottom, bottom)
             bits.value = single_bits(work)
-            again(layer.differs(0) & (height >= density(x)))
+            again(layer.differs(0) & (height >= raw_exp(x * x * -0.5)))
 
     with routine(code, "normal") as call:
         drawn, outside = call.slot(RESULT).of(INTEGER), BitSet(code, TILE)

@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 from popfit.engines.compiled.codegen.elementary import (
@@ -44,22 +45,34 @@ class Attempt(NamedTuple):
     full_test: Callable[[], Value]
 
 
-def reject(call: Call, kind: str, attempt: Callable[..., Attempt], most: Value) -> None:
-    """Settle the UNSETTLED entries of `out`, which may be `most` of them or few.
+def try_all(call: Call, kind: str, attempt: Callable[..., Attempt], alike: Value | None = None) -> None:
+    """Give each UNSETTLED entry of `out` a candidate, and settle those that pass the squeeze.
 
-    An attempt gets a draw of the given kind, a uniform and the arguments.
+    An attempt gets a draw of the given kind, a uniform and the arguments. If all lanes' arguments are `alike`, what
+    depends on those alone is computed once.
     """
+    code, noise, trial = call.work.code, call.slot(NOISE), call.slot(TRIAL)
+    call.run(kind, noise)
+    call.run("uniform", trial)
+
+    def squeeze(arguments: Callable[[Value], list[Value]]) -> None:
+        with code.registers(2), code.loop(call.size) as i:
+            first, so_far = attempt(noise.lanes(i), trial.lanes(i), *arguments(i)), call.out.lanes(i)
+            call.out[i] = (so_far.equals(UNSETTLED) & first.squeezed).select(first.value, so_far)
+
+    if alike is not None:
+        with code.when(alike):
+            shared = [column[0] for column in call.args]
+            squeeze(lambda i: shared)
+    with nullcontext() if alike is None else code.when(~alike):
+        squeeze(lambda i: [column.lanes(i) for column in call.args])
+
+
+def reject(call: Call, kind: str, attempt: Callable[..., Attempt], tried: Value) -> None:
+    """Settle the UNSETTLED entries of `out`. If they were `tried` by `try_all`, its candidates get their full test."""
     code, noise, trial, result = call.work.code, call.slot(NOISE), call.slot(TRIAL), call.slot(RESULT)
     pending = call.slot(PENDING).of(INTEGER)
     dense = [call.slot(DENSE + k) for k in range(2 + len(call.args))]
-    with code.when(most):
-        call.run(kind, noise)
-        call.run("uniform", trial)
-        with code.vectors_of(8), code.loop(call.size) as i:
-            first = attempt(*(column.lanes(i) for column in (noise, trial, *call.args)))
-            so_far = call.out.lanes(i)
-            call.out[i] = (so_far.equals(UNSETTLED) & first.squeezed).select(first.value, so_far)
-
     unsettled, waiting = BitSet(code, TILE), Variable(code.constant(0, INTEGER))
     with code.vectors_of(8), code.loop(call.size) as i:
         unsettled.add(i, call.out.lanes(i).equals(UNSETTLED))
@@ -69,15 +82,15 @@ def reject(call: Call, kind: str, attempt: Callable[..., Attempt], most: Value) 
             packed[waiting.value] = column[i]
         waiting.value = waiting.value + 1
 
-    needs_draws = Variable(~most)  # a candidate that missed the squeeze still has its full test to come
+    needs_draws = Variable(~tried)
     with code.when(waiting.value > 0), code.vectors_of(8), code.repeat() as again:
         size, waiting.value = waiting.value, code.constant(0, INTEGER)
         with code.when(needs_draws.value):
             call.run(kind, dense[0], size=size)
             call.run("uniform", dense[1], size=size)
         with code.loop(size) as i:
-            tried = attempt(*(packed.lanes(i) for packed in dense))
-            result[i] = (tried.squeezed | tried.full_test()).select(tried.value, UNSETTLED)
+            candidate = attempt(*(packed.lanes(i) for packed in dense))
+            result[i] = (candidate.squeezed | candidate.full_test()).select(candidate.value, UNSETTLED)
         with code.loop(size, 1) as k:
             call.out[pending[k]] = result[k]
             for column in (pending, *dense[2:]):
@@ -131,7 +144,7 @@ def large_binomial(u: Value, v: Value, n: Value, given: Value) -> Attempt:
 
 def _gamma_attempt(z: Value, u: Value, shape: Value) -> Attempt:
     d = (shape < 1).select(shape + 1, shape) - 1 / 3
-    step = z / (3 * sqrt(d))
+    step = z * (1 / 3 / sqrt(d))
     root, square = step + 1, step * step
 
     def full_test() -> Value:
@@ -147,14 +160,20 @@ def _gamma_attempt(z: Value, u: Value, shape: Value) -> Attempt:
 def write_gamma(code: Code) -> None:
     with routine(code, "gamma", 1) as call:
         (shapes,), noise = call.args, call.slot(NOISE)
-        with code.registers(1):
-            least = Variable(code.constant(1.0).broadcast())
+        with code.vectors_of(8):
+            first = shapes[0]
+            least, differences = (
+                Variable(code.constant(1.0).broadcast()),
+                Variable(code.constant(0, INTEGER).broadcast()),
+            )
             with code.loop(call.size) as i:
                 shape = shapes.lanes(i)
                 call.out[i] = (shape > 0).select(shape * 0.0 + UNSETTLED, math.nan)  # an infinite shape gives NaN
                 least.value = (shape < least.value).select(shape, least.value)
-            any_below_one = (least.value < 1).any()
-        reject(call, "normal", _gamma_attempt, most=code.constant(1, TRUTH))
+                differences.value = differences.value | (shape.bits() ^ first.bits())
+            any_below_one, alike = (least.value < 1).any(), ~differences.value.differs(0).any()
+        try_all(call, "normal", _gamma_attempt, alike)
+        reject(call, "normal", _gamma_attempt, tried=code.constant(1, TRUTH))
         with code.when(any_below_one):  # gamma(a) is gamma(a + 1) times U^(1 / a)
             logs = call.slot(TRIAL)
             call.run("uniform", noise)

@@ -28,10 +28,11 @@ from popfit.engines.compiled.codegen.ir import INTEGER, SINGLE, WORD, Code, Valu
 KNOWN_BITS = 23
 TINY_MEAN = 0.06  # below this, bounds decide all but mean^2 of the draws
 SMALL_MEAN = 4.0  # from here on the quantile can be expanded
-MODEST_MEAN = 12.0  # below this the terms can be summed
+MODEST_MEAN = 7.0  # a tile whose means are all below this is summed instead
 LARGE_MEAN = 1000.0  # from here on, rounding takes too much of the gap between one count and the next
 _SUM_MARGIN = 2e-5
-_MOST_TERMS = 25
+_MOST_TERMS = 17
+_TAG = 31  # the bits that hold a number of terms
 _ROUNDER = 1.5 * 2.0**23  # adding this rounds to a whole number, and leaves that number in the low bits
 _DEEPEST = 2.0**-11  # normal scores are fitted for 4 u (1 - u) down to this, which is |z| up to 3.67
 
@@ -74,18 +75,16 @@ def by_summing(word: Value, first: Value, terms: Value, mean: Value, p: Value | 
         lead, odds = (mean + p) * inverse, p * inverse
     reciprocals = code.table([1 / k for k in range(1, _MOST_TERMS + 1)], SINGLE)
     term, left = Variable(first), Variable(_one_plus(word) - (1 - _SUM_MARGIN) - first)
-    passed, closest = (
-        Variable(code.constant(0, WORD).broadcast()),
-        Variable(code.constant(1, SINGLE).bits().broadcast()),
-    )
+    # The least positive remainder, with the number of terms that left it in its last bits. As unsigned integers,
+    # positive floats keep their order, and the negative ones come after them all.
+    closest = Variable(code.constant(1, SINGLE).bits().broadcast())
     with code.loop(terms, 1) as k:
-        # As unsigned integers, negative floats come after all the positive ones, which keep their order.
-        closest.value = closest.value.intrinsic("umin", left.value.bits())
-        passed.value = passed.value + (left.value.bits() >> 31)
+        tagged = left.value.bits() & ~_TAG | (k + 1).convert("trunc", WORD)
+        closest.value = closest.value.intrinsic("umin", tagged)
         ratio = lead * reciprocals[k] if odds is None else lead.multiply_add(reciprocals[k], -odds)
         term.value = term.value.multiply_add(ratio, 1e-20)  # never subnormal, which some processors find slow
         left.value = left.value - term.value
-    count = (terms.convert("trunc", WORD) - passed.value).convert("sitofp", SINGLE)
+    count = (closest.value & _TAG).convert("sitofp", SINGLE)
     # The sum must have passed the draw, and no partial sum may lie within the margin of it.
     decided = at_least(left.value, 2 * _SUM_MARGIN - closest.value.bits()) < 0
     return decided.select(count, _declined(code))
