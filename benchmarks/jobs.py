@@ -53,10 +53,11 @@ def if2(folder: Path) -> Job:
     problem = problem_of("ricker", folder, "parameters.r=20", "parameters.sigma=1", "parameters.phi=20")
     scorer, space = ParticleFilter(problem, "compiled", 20_000), problem.space
     sds = np.outer(cooling_factors(100, after_fifty=0.1), np.full(space.size, 0.05))
+    iterated = IteratedFilter(problem, "compiled", 1000)
 
     def run(seed: int) -> Any:
         swarm = np.repeat(space.start[:, None], 1000, axis=1)
-        return IteratedFilter(problem, "compiled", 1000).run(Iterations(swarm, sds, seed))[1]
+        return iterated.run(Iterations(swarm, sds, seed))[1]
 
     return Job(run, lambda trace: scorer.loglik(space.natural(trace[-1, 1:]), 0))
 

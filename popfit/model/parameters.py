@@ -161,6 +161,11 @@ class Space:
                 terms.append(log(derivative(value, p.name)))
         return Evaluator([total(terms)])
 
+    @property
+    def values_and_log_prior(self) -> list[Expr]:
+        """What `natural` and then `log_prior` give, as expressions in the names of the coordinates."""
+        return [*self._natural.roots, *self._prior.roots]
+
     def _tabulate(self, evaluator: Evaluator, point: np.ndarray) -> np.ndarray:
         table = np.empty((*point.shape[:-1], len(evaluator.roots)))
         columns = evaluator({p.name: point[..., k][()] for k, p in enumerate(self.coordinates)})

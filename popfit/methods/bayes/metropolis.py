@@ -47,9 +47,12 @@ class Target(ABC):
     def logliks(self, values: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """The log-likelihood at each row of values. A Monte Carlo estimate takes its row's seed."""
 
+    def values_and_log_priors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.space.natural(points), self.space.log_prior(points)
+
     def log_densities(self, points: np.ndarray, seeds: np.ndarray) -> Iterator[float]:
         """The log posterior at each point in turn. Unless they come as a batch, each is computed when asked for."""
-        values, log_priors = self.space.natural(points), self.space.log_prior(points)
+        values, log_priors = self.values_and_log_priors(points)
         log_priors[~np.isfinite(log_priors)] = -np.inf
 
         def at(rows: slice) -> np.ndarray:

@@ -120,7 +120,7 @@ def _filter(setting: Setting, seed: int) -> Replicate:
                 f"no particle can explain the observation at {series.describe(row)}",
                 "Check that row and the priors, or use more particles.",
             )
-        particles = system.resampled(rng.random())
+        particles = system.resampled()
         if series.observed[row] and row < len(series) - 1:
             particles[system.theta] = _shrunk_and_jittered(particles[system.theta], setting.smoothing, rng)
         kernel.x = particles

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from popfit.engines import make_formulas
 from popfit.errors import ResultWarning
 from popfit.filters.particle.filter import ParticleFilter
 from popfit.methods.bayes.chains import ChainMethod, ChainOptions
@@ -42,6 +43,13 @@ class ParticleTarget(Target):
     def __init__(self, particle_filter: ParticleFilter) -> None:
         super().__init__(particle_filter.problem.space)
         self.filter = particle_filter
+        coordinates = [p.name for p in self.space.coordinates]
+        self._formulas = make_formulas(particle_filter.engine, coordinates, self.space.values_and_log_prior)
+
+    def values_and_log_priors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the filter's engine, since NumPy would take as long over them as a small compiled filter does in all."""
+        table = self._formulas(points)
+        return table[:, :-1], table[:, -1]
 
     def logliks(self, values: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         return np.array([self.filter.loglik(one, seed) for one, seed in zip(values, seeds.tolist(), strict=True)])

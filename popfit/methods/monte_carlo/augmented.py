@@ -18,7 +18,6 @@ import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.engines.program import Program, build_program
-from popfit.engines.vectorized.sampling import systematic
 from popfit.filters.particle.system import ParticleSystem
 from popfit.model.distributions import primitive
 from popfit.model.expr import Expr, symbol
@@ -86,12 +85,10 @@ class AugmentedSystem:
     def start(self, swarm: np.ndarray, sds: np.ndarray, seed: int) -> None:
         """Draw each particle's initial state from its own parameters. `swarm` is (all coordinates, particles)."""
         theta = swarm[self.coordinates]
-        needs_natural = self._keeps_natural or self.series.given or self.system.model.stationary
-        values = self.space.natural(theta.T).T if needs_natural else self.space.values
-        inputs: dict[str, Any] = {
-            p.name: value if p in self.space.free else p.value
-            for p, value in zip(self.space.parameters, values, strict=True)
-        }
+        inputs: dict[str, Any] = {p.name: p.value for p in self.space.parameters}
+        if self._keeps_natural or self.series.given or self.system.model.stationary:
+            values = dict(zip(self.space.names, self.space.natural(theta.T).T, strict=True))
+            inputs |= {p.name: values[p.name] for p in self.space.free}
         inputs |= dict(zip(self._sd_names, sds[self.coordinates] * self.units[:, 0], strict=True))
         self.system.start(inputs, seed, dict(zip(self._theta_names, theta * self.units, strict=True)))
 
@@ -100,17 +97,19 @@ class AugmentedSystem:
 
         A row at which all particles die is passed over, so that a poor start learns from the rest.
         """
-        swarm[self._initial] += sds[self._initial, None] * rng.standard_normal((len(self._initial), swarm.shape[1]))
+        for k in self._initial:
+            swarm[k] += sds[k] * rng.standard_normal(swarm.shape[1])
         self.start(swarm, sds, seed)
         row, rows = 0, len(self.series)
         while row < rows:
             row = self.kernel.filter(row, rows)
-        swarm[self.coordinates] = self.parameters(self.resampled(rng.random()))
+        swarm[self.coordinates] = self.parameters(self.resampled())
         return self.loglik
 
-    def resampled(self, offset: float) -> np.ndarray:
-        """The (columns, particles) after systematic resampling from this uniform number."""
-        return self.kernel.x[:, systematic(self.kernel.weights(), offset)]
+    def resampled(self) -> np.ndarray:
+        """The (columns, particles) after resampling by the last row's weights."""
+        self.kernel.resample()
+        return self.kernel.x
 
     def parameters(self, particles: np.ndarray) -> np.ndarray:
         """The (coordinates that the series sees, particles) among all the columns, on the working scale."""

@@ -126,8 +126,11 @@ class Value:
         """The lanes of integers as one value, by one of LLVM's reductions."""
         return self.code.call(f"llvm.vector.reduce.{how}.v{self.code.width}{self.kind}", self, kind=self.kind)
 
-    def running(self, combine: Callable[[Value, Value], Value], neutral: float = 0) -> Value:
-        """Each lane combined with all those before it, pairwise, and some times with `neutral`."""
+    def running(self, combine: Callable[[Value, Value], Value], neutral: float = -0.0) -> Value:
+        """Each lane combined with all those before it, pairwise, and sometimes with `neutral`.
+
+        With +0, LLVM would shift by AVX-512's `vexpand`, which some processors find slow.
+        """
         found, places = self, 1
         while places < self.code.width:
             found, places = combine(found, found.shifted(places, neutral)), 2 * places
