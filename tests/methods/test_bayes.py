@@ -32,7 +32,10 @@ def test_chains_sample_the_posterior(gompertz, method):
     ess = fit.tables["posterior"]["ess_bulk"].min()
     assert (np.abs(numbers(fit, "estimate") - mean) < 4 * sd / ess**0.5).all()
     assert numbers(fit, "se") == pytest.approx(sd, rel=4 / ess**0.5)
-    assert (fit.converged, fit.aic, fit.interval) == (True, None, "posterior")
+    rhat = fit.tables["posterior"]["rhat"].max()
+    assert ess > 400
+    assert rhat < 1 + 16 / ess  # by chance alone, R-hat exceeds 1 by a few times 1 / ESS
+    assert (fit.converged, fit.aic, fit.interval) == (rhat <= 1.01, None, "posterior")
     draws = fit.tables["draws"]
     assert list(draws) == ["chain", "draw", "K", "sigma", "variance"]
     assert draws["variance"].to_numpy() == pytest.approx(draws["sigma"] ** 2)
