@@ -11,9 +11,11 @@ from cases import codes, numbers
 import popfit
 from popfit.methods.estimators.if2 import If2, If2Options
 from popfit.methods.search.ascent import Ascent, Goal
-from popfit.methods.search.contest import agree
+from popfit.methods.search.contest import Contest, agree
+from popfit.methods.search.filters import EFFORTS, Filters
 from popfit.methods.search.peak import examine
 from popfit.methods.search.schedule import default_sds
+from popfit.parallel import Runner
 from popfit.spec.load import load
 
 ROWS = 300
@@ -144,3 +146,24 @@ def test_searches_that_end_apart_have_not_converged():
     assert fit.details["search"]["at_best"] == 1
     assert not fit.converged
     assert "not-converged" in codes(fit)
+
+
+def test_a_start_low_on_a_higher_hill_climbs_though_two_others_agree():
+    """The log-likelihood has peaks near b = -1 and, 4 higher, near b = 1."""
+    rng = np.random.default_rng(1)
+    shapes = np.linalg.qr(rng.standard_normal((ROWS, 2)))[0]
+    rows, _ = noisy_rows(lambda point: shapes @ [8 * (point[0] ** 2 - 1), np.sqrt(2) * (point[0] - 1)], 0, 1)
+
+    def scores(points, particles, replicates, label):
+        logliks = rows(points, particles * replicates, label).sum(axis=1)
+        return [SimpleNamespace(loglik=loglik, se=2 * np.sqrt(1000 / particles / replicates)) for loglik in logliks]
+
+    problem = load(cases.line_spec(parameters={"a": {"fixed": 0}, "b": 1}), frame=cases.line_data())
+    filters = Filters(problem, "numpy", Runner(), even=True)
+    filters.rows, filters.scores = rows, scores
+    starts = np.array([[-1.2], [-0.8], [1.28]])
+    first_scores = scores(starts, 20_000, 10, "")
+    contest = Contest(filters, starts, first_scores, EFFORTS["normal"], None, 10, lambda *_: None)
+    contest.run()
+    assert first_scores[2].loglik < min(score.loglik for score in first_scores[:2])
+    assert contest.best.ascent.point == pytest.approx(1, abs=0.05)

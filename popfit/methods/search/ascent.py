@@ -108,6 +108,12 @@ class Ascent:
         last = self.rounds[-1].design
         return last.noise * math.sqrt(last.particles / particles)
 
+    def predicted_fall(self, point: np.ndarray) -> float:
+        """How much lower the log-likelihood is at another point, by the curvature of the latest rounds."""
+        designs = [past.design for past in self.rounds[-OPENING:]]
+        offset = np.linalg.solve(designs[-1].axes, point - self.point)
+        return float(offset @ information(designs) @ offset / 2)
+
     def measure(self, axes: np.ndarray, replicates: int = AT_CENTRE) -> Design | None:
         """The design with these axes around the point, shortened where need be. None if the point's filters die."""
         points = self.point + np.vstack([axes.T, -axes.T, np.zeros((replicates, len(axes)))])

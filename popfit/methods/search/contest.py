@@ -2,8 +2,8 @@
 
 The two best starts climb with few particles. The better goes on with many, until it is level. Then the others, in the
 order of their scores, climb until they come within Monte Carlo error of it or are level themselves. One that overtakes
-it takes its place. Until then no search uses another's point or axes, so their agreement is evidence. Last, the mean
-of their ends is tried.
+it takes its place. Once enough agree, a start climbs only if it is on another hill, and not too far down. No search
+uses another's point or axes, so their agreement is evidence. Last, the mean of their ends is tried.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ ROUGH_SHARE, CHEAP_SHARE = 0.3, 0.04  # of the most work for a round
 MOST_ROUNDS = 60  # of one stage of one search
 SAME_PEAK = 1.0  # a gap in log-likelihood that is no disagreement, even without Monte Carlo error
 HIDDEN_RISE = 0.3  # that noise may hide from the best search's last rounds together
+SAME_HILL = 10.0  # a fall that the best search's quadratic may predict for a point, beyond twice the one that is seen
+REACH = 1.5  # a start is worth climbing if it is below the best by less than so many times what another has gained
 MOST_RISE = 1.0  # that the local check lets pass
 
 
@@ -76,6 +78,7 @@ class Contest:
         ]
         self.best = self._ranked()[0]
         self._shown, self._scorings = self.best.score.loglik, 0
+        self._second_start = self._ranked()[:2][-1].score.loglik
 
     def _ranked(self) -> list[Entrant]:
         return sorted(self.entrants, key=lambda entrant: -entrant.score.loglik)
@@ -94,9 +97,22 @@ class Contest:
         self.best = max(first, key=lambda entrant: entrant.score.loglik)
         self.finish(self.best)
         for entrant in sorted(self._ranked(), key=lambda entrant: -entrant.stage):
-            if entrant is not self.best and not self._confirmed() and self._may_work():
+            if entrant is self.best or not self._may_work():
+                continue
+            if not self._confirmed() or (self._within_reach(entrant) and self._elsewhere(entrant)):
                 self._chase(entrant)
         self._pool()
+
+    def _within_reach(self, entrant: Entrant) -> bool:
+        best = self.best.score.loglik
+        return best - entrant.score.loglik < REACH * (best - self._second_start)
+
+    def _elsewhere(self, entrant: Entrant) -> bool:
+        """Whether a search is far higher than the best one's quadratic would have it, and so may be on another hill."""
+        if not self.best.ascent.rounds:
+            return False
+        seen = max(self.best.score.loglik - entrant.score.loglik, 0.0)
+        return self.best.ascent.predicted_fall(entrant.ascent.point) > 2 * seen + SAME_HILL
 
     def _pool(self) -> None:
         """Moves the best search to the mean of the finished ones' ends, if that is higher.
@@ -169,7 +185,7 @@ class Contest:
             self._score([entrant], ascent.particles)
 
     def _chase(self, entrant: Entrant) -> None:
-        """Climbs until the search agrees with the best, or can do no better. If it is higher, it becomes the best."""
+        """Climbs until the search has joined the best, or can do no better. If it is higher, it becomes the best."""
         if not entrant.stage:
             self._climb_roughly(entrant, share=0.2)
         entrant.stage, entrant.ascent.particles = 2, self.particles
@@ -177,7 +193,8 @@ class Contest:
         with self.filters.runner.task(self._stage("Confirming from", entrant)):
             self._score([entrant], self.particles)
             for _ in range(MOST_ROUNDS):
-                if agree(self.best.score, entrant.score) or not self._may_work() or not entrant.ascent.rounds:
+                joined = agree(self.best.score, entrant.score) and not self._elsewhere(entrant)
+                if joined or not self._may_work() or not entrant.ascent.rounds:
                     break
                 level = self._round(entrant, goal)
                 self._score([entrant], self.particles)
