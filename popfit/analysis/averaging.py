@@ -3,12 +3,10 @@
     p(x_t | y) = integral of p(x_t | y, theta) p(theta | y) over theta
 
 The method's `parameter_draws` stand for p(theta | y). A path with no process noise is a function of theta, so all
-draws are solved in one batch. Otherwise a few that represent the rest are decoded one by one, and mixed.
+draws are solved in one batch. Otherwise a few that represent the rest are decoded, and mixed.
 """
 
 from __future__ import annotations
-
-import contextlib
 
 import numpy as np
 
@@ -16,7 +14,6 @@ from popfit.analysis.draws import representatives
 from popfit.analysis.fitted import Fitted
 from popfit.analysis.mixture import mixed_moments, mixed_quantile
 from popfit.engines.timeline import build_timeline
-from popfit.errors import PopfitError
 from popfit.filters.base import Filter
 from popfit.filters.decoding import KINDS, STATISTICS, TAILS, Columns, Decoder, Decoding, end_to_end
 from popfit.filters.particle.system import particle_work
@@ -34,7 +31,10 @@ DRAWS_A_UNIT = 8
 
 
 def averaged_decodings(fitted: Fitted, runner: Runner) -> list[Decoding] | None:
-    """Each series' decoding with the parameters' uncertainty; None if the fit cannot say what that is."""
+    """Each series' decoding with the parameters' uncertainty; None if the fit cannot say what that is.
+
+    Unless the fit is a posterior, only the smoothed columns are sure to be there.
+    """
     method, problem = fitted.method, fitted.problem
     seed = fitted.seed("averaged")
     draws, source = method.parameter_draws(fitted.result, CANDIDATES, seed)
@@ -43,13 +43,16 @@ def averaged_decodings(fitted: Fitted, runner: Runner) -> list[Decoding] | None:
     if fitted.has_one_path:
         return [_along_paths(fitted, series, draws, seed) for series in problem.series]
     chosen = draws[representatives(draws, _affordable_draws(fitted))]
-    parts = np.array_split(chosen, -(-len(chosen) // DRAWS_A_UNIT))
-    units = [(part, subseed(seed, k)) for k, part in enumerate(parts)]
-    done = runner.map(_decoded, method.filter(fitted.values, repeated=True), units, label="Decoding parameter draws")
-    by_draw = [decodings for part in done for decodings in part]
-    if len(by_draw) < len(chosen) / 2:
+    decoder, only_smoothed = method.filter(fitted.values, repeated=True), fitted.result.interval != "posterior"
+    bounds = np.cumsum([0, *map(len, problem.series)])
+    draws_a_unit = max(DRAWS_A_UNIT, DECODED_ROWS // bounds[-1] if decoder.decodes_together else 0)
+    parts = np.array_split(chosen, -(-len(chosen) // draws_a_unit))
+    units = [(part, subseed(seed, k), only_smoothed) for k, part in enumerate(parts)]
+    done = [part for part in runner.map(_decoded, decoder, units, label="Decoding parameter draws") if part]
+    if sum(len(part.loglik) for part in done) < bounds[-1] * len(chosen) / 2:
         return None
-    return _mixed(by_draw).split(np.cumsum([0, *map(len, problem.series)]))
+    by_draw = end_to_end(done)
+    return _mixed(by_draw.part(np.arange(len(by_draw.loglik)).reshape(-1, bounds[-1])), only_smoothed).split(bounds)
 
 
 def _affordable_draws(fitted: Fitted) -> int:
@@ -64,37 +67,31 @@ def _affordable_draws(fitted: Fitted) -> int:
     return int(np.clip(count * (4 if fitted.method.bayesian else 1), FEWEST, MOST))
 
 
-def _decoded(decoder: Filter, unit: tuple[np.ndarray, int]) -> list[Decoding]:
-    """All series end to end at each draw, except those at which the data are impossible."""
-    (draws, seed), found = unit, []
-    for k, values in enumerate(draws):
-        with contextlib.suppress(PopfitError):
-            found.append(end_to_end(decoder.decode_each(values, subseed(seed, k))))
-    return found
+def _decoded(decoder: Filter, unit: tuple[np.ndarray, int, bool]) -> Decoding | None:
+    return decoder.decode_draws(*unit)
 
 
-def _mixed(decodings: list[Decoding]) -> Decoding:
-    first = decodings[0]
-    mixed = Decoding(first.loglik)
-    for name in first.states:
-        mixed.states[name] = _mixed_summaries([each.states[name] for each in decodings])
-    for name in first.signals:
-        mixed.signals[name] = _mixed_summaries([each.signals[name] for each in decodings])
-        if first.forecasts[name]:
-            shares = {"lower": TAILS[0], "median": 0.5, "upper": TAILS[1]}
-            lower, median, upper = (np.array([each.forecasts[name][part] for each in decodings]) for part in shares)
+def _mixed(by_draw: Decoding, only_smoothed: bool) -> Decoding:
+    """The mixture of decodings whose arrays are (draws, rows)."""
+    mixed, kinds = Decoding(by_draw.loglik[0]), ("smoothed",) if only_smoothed else KINDS
+    mixed.states = {name: _mixed_summaries(columns, kinds) for name, columns in by_draw.states.items()}
+    mixed.signals = {name: _mixed_summaries(columns, kinds) for name, columns in by_draw.signals.items()}
+    shares = {"lower": TAILS[0], "median": 0.5, "upper": TAILS[1]}
+    for name, columns in by_draw.forecasts.items():
+        if columns and not only_smoothed:
+            lower, median, upper = (columns[part] for part in shares)
             mixed.forecasts[name] = {
                 part: mixed_quantile(share, lower, median, upper, "median") for part, share in shares.items()
             }
     return mixed
 
 
-def _mixed_summaries(components: list[Columns]) -> Columns:
+def _mixed_summaries(components: Columns, kinds: tuple[str, ...]) -> Columns:
     found: Columns = {}
-    for kind in KINDS:
+    for kind in kinds:
         names = [f"{kind}_{statistic}" for statistic in STATISTICS]
-        if names[0] in components[0]:
-            mean, sd, lower, upper = (np.array([columns[name] for columns in components]) for name in names)
+        if names[0] in components:
+            mean, sd, lower, upper = (components[name] for name in names)
             limits = [mixed_quantile(tail, lower, mean, upper, "mean") for tail in TAILS]
             found |= dict(zip(names, [*mixed_moments(mean, sd), *limits], strict=True))
     return found

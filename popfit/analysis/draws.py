@@ -14,6 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 SWEEPS = 3
+ROWS_AT_ONCE = 25  # of the kernel, so that they stay in the processor's cache
 
 
 def normal_scores(column: np.ndarray) -> np.ndarray:
@@ -32,17 +33,26 @@ def representatives(draws: np.ndarray, count: int) -> np.ndarray:
     scores = np.apply_along_axis(normal_scores, 0, varying)
     variances, axes = np.linalg.eigh(scores.T @ scores / len(scores))
     whitened = scores @ axes / np.sqrt(np.maximum(variances, 1e-6))  # so that the narrow directions count as much
-    products = whitened @ whitened.T
-    lengths = np.diag(products)
-    distances = np.sqrt(np.maximum(lengths[:, None] + lengths - 2 * products, 0.0))
-    kernel = np.square(1 + products) / (10 * varying.shape[1]) - distances
+    kernel = _kernel(whitened.astype(np.float32))
     alone = np.diag(kernel) - 2 * count * kernel.mean(axis=1)
     chosen = np.arange(count) * len(draws) // count
     with_others = kernel[chosen].sum(axis=0)
     for place in np.tile(np.arange(count), SWEEPS):
         with_others -= kernel[chosen[place]]
         discrepancy = alone + 2 * with_others  # with each candidate in this place, up to a constant
-        discrepancy[np.delete(chosen, place)] = np.inf
+        own = discrepancy[chosen[place]]
+        discrepancy[chosen], discrepancy[chosen[place]] = np.inf, own  # no draw is chosen twice
         chosen[place] = discrepancy.argmin()
         with_others += kernel[chosen[place]]
     return chosen
+
+
+def _kernel(points: np.ndarray) -> np.ndarray:
+    """k(a, b) for every pair of rows."""
+    lengths, kernel = np.square(points).sum(axis=1), np.empty((len(points),) * 2, dtype=np.float32)
+    for first in range(0, len(points), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        products = points[rows] @ points.T
+        distances = np.sqrt(np.abs(lengths[rows, None] + lengths - 2 * products))
+        kernel[rows] = np.square(1 + products) / (10 * points.shape[1]) - distances
+    return kernel

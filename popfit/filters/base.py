@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -11,9 +12,10 @@ import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.engines.timeline import build_timeline
-from popfit.errors import ComputationError, ResultWarning
-from popfit.filters.decoding import Decoding
+from popfit.errors import ComputationError, PopfitError, ResultWarning
+from popfit.filters.decoding import Decoding, end_to_end
 from popfit.model.stationary import StationaryStart
+from popfit.parallel import subseed
 from popfit.spec.problem import Problem, Series
 
 T = TypeVar("T")
@@ -23,6 +25,7 @@ class Filter(ABC):
     """`values` are all of the problem's parameters, on the natural scale."""
 
     monte_carlo: ClassVar[bool]  # whether the likelihood and the states depend on a seed
+    decodes_together: ClassVar[bool] = False  # whether `decode_draws` costs far less than a call for each draw
 
     def __init__(self, problem: Problem, engine: EngineName) -> None:
         self.problem, self.model, self.engine = problem, problem.model, engine
@@ -45,6 +48,17 @@ class Filter(ABC):
     def decode_each(self, values: np.ndarray, seed: int, residuals: bool = False) -> list[Decoding]:
         """`decode` for every series."""
         return [self.decode(values, series, seed, residuals) for series in self.problem.series]
+
+    def decode_draws(self, draws: np.ndarray, seed: int, only_smoothed: bool) -> Decoding | None:
+        """Every series at the first draw, then at the second and so on, end to end; None if no draw is possible.
+
+        A draw at which the data are impossible is left out. With `only_smoothed`, the other columns need not be there.
+        """
+        decodings = []
+        for k, values in enumerate(draws):
+            with contextlib.suppress(PopfitError):
+                decodings += self.decode_each(values, subseed(seed, k))
+        return end_to_end(decodings) if decodings else None
 
     def decode_all(
         self, values: np.ndarray, seed: int, residuals: bool = False

@@ -42,9 +42,10 @@ class Decoding:
 
     def split(self, bounds: Sequence[int] | np.ndarray) -> list[Decoding]:
         """A decoding for each run of rows between the bounds."""
-        return [self._part(slice(*rows)) for rows in pairwise(bounds)]
+        return [self.part(slice(*rows)) for rows in pairwise(bounds)]
 
-    def _part(self, rows: slice) -> Decoding:
+    def part(self, rows: slice | np.ndarray) -> Decoding:
+        """The decoding of these rows."""
         states, signals, forecasts = (
             {name: {key: column[rows] for key, column in columns.items()} for name, columns in table.items()}
             for table in (self.states, self.signals, self.forecasts)

@@ -21,6 +21,7 @@ from popfit.filters.kalman.passes import StatePass
 from popfit.filters.kalman.recursion import DIFFUSE_TOLERANCE, KalmanState
 from popfit.filters.kalman.smoother import Moments, smooth
 from popfit.model.algebra import affine
+from popfit.model.effects import tracked_name
 from popfit.model.evaluate import Evaluator, evaluate
 from popfit.model.expr import ONE, ZERO, Expr, log, symbol
 from popfit.model.linear import variance_root
@@ -30,8 +31,13 @@ NORMAL_DRAWS = 4000
 ROWS_AT_ONCE = 100
 
 
-def decode_pass(model: Model, form: LinearModel, one_pass: StatePass, values: np.ndarray, residuals: bool) -> Decoding:
-    """Runs the pass. The decoding has each series in turn for the first member, then for the second, and so on."""
+def decode_pass(
+    model: Model, form: LinearModel, one_pass: StatePass, values: np.ndarray, kinds: tuple[str, ...], residuals: bool
+) -> Decoding:
+    """Runs the pass. The decoding has each series in turn for the first member, then for the second, and so on.
+
+    It has the columns of these `kinds`, which include the smoothed, and with the predicted it has the forecasts.
+    """
     aligned, blocks = one_pass.aligned, one_pass.symbolic.blocks
     member, series, row = np.nonzero(np.broadcast_to(aligned.present.T, (len(values), *aligned.present.T.shape)))
 
@@ -44,8 +50,9 @@ def decode_pass(model: Model, form: LinearModel, one_pass: StatePass, values: np
         by_block = []
         for system, found in zip(one_pass.systems, one_pass.found, strict=True):
             predicted, filtered = _moments(found.predicted), _moments(found.filtered)
-            kinds = predicted, filtered, smooth(predicted, filtered, system.T.values, aligned)
-            by_block.append({kind: Moments(*map(end_to_end, each)) for kind, each in zip(KINDS, kinds, strict=True)})
+            smoothed = smooth(predicted, filtered, system.T.values, aligned)
+            by_kind = dict(zip(KINDS, (predicted, filtered, smoothed), strict=True))
+            by_block.append({kind: Moments(*map(end_to_end, by_kind[kind])) for kind in kinds})
 
         # The rows' log-likelihoods are on the natural scale, and NaN where all is given or spent on flat states.
         jacobian = np.tile(np.concatenate([own.jacobian for own in aligned.series]), len(values))
@@ -62,14 +69,15 @@ def decode_pass(model: Model, form: LinearModel, one_pass: StatePass, values: np
                 Z, d, H = (end_to_end(stack.values[:, k])[:, 0] for stack in (system.Z, system.d, system.H))
                 normals = {kind: _project(each, Z, d[:, 0]) for kind, each in moments.items()}
                 name, logged = names[position], form.lognormal[position]
-                mean, signal_variance = normals["predicted"]
-                y = aligned.y[row, position, series] if residuals else None
                 decoding.signals[name] = _columns(normals, logged)
-                decoding.forecasts[name] = _forecast(y, mean, np.sqrt(signal_variance + H[:, 0]), logged)
+                if "predicted" in kinds:
+                    mean, signal_variance = normals["predicted"]
+                    y = aligned.y[row, position, series] if residuals else None
+                    decoding.forecasts[name] = _forecast(y, mean, np.sqrt(signal_variance + H[:, 0]), logged)
 
         known = {name: values[member, own[series]] for name, own in aligned.positions.items()}
         known |= dict(zip(aligned.columns, aligned.records["row"][row, :, series].T, strict=True))
-        whole = {kind: _joined(blocks, [moments[kind] for moments in by_block]) for kind in KINDS}
+        whole = {kind: _joined(blocks, [moments[kind] for moments in by_block]) for kind in kinds}
         last_rows = np.flatnonzero(np.roll(row, -1) == 0)
         decoding.states = _reported_states(model, form.logged, whole, known, last_rows)
     return decoding
@@ -111,7 +119,7 @@ def _reported_states(
         e = from_logs(natural, logged)
         columns = _if_linear(e, model, moments, known, False) or _if_linear(log(e), model, moments, known, True)
         if not columns:  # of a random effect, only the smoothed last row is ever read
-            is_effect = name.startswith("@effect ")
+            is_effect = name.startswith(tracked_name(""))
             wanted = {"smoothed": last_rows} if is_effect else dict.fromkeys(KINDS, np.arange(len(known["t"])))
             columns = _from_draws(e, model, moments, known, wanted)
         found[name] = columns

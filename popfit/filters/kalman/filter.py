@@ -16,7 +16,7 @@ import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.filters.base import ExactFilter
-from popfit.filters.decoding import Decoding
+from popfit.filters.decoding import KINDS, Decoding, end_to_end
 from popfit.filters.kalman.alignment import align, similar_lengths
 from popfit.filters.kalman.decoding import decode_pass, last_moments
 from popfit.filters.kalman.likelihood import BATCH_VALUES, KalmanLikelihood
@@ -28,6 +28,7 @@ from popfit.spec.problem import Problem, Series
 
 class KalmanFilter(ExactFilter):
     has_gradient = True
+    decodes_together = True
 
     def __init__(self, problem: Problem, engine: EngineName) -> None:
         super().__init__(problem, engine)
@@ -76,22 +77,31 @@ class KalmanFilter(ExactFilter):
         return np.array([np.exp(x) if state in self.form.logged else x for state, x in named])
 
     def decode(self, values: np.ndarray, series: Series, seed: int, residuals: bool = False) -> Decoding:
-        return self._decoded(self.once(self._alone, series), values[None], residuals)[0][series.name]
+        return self._decoded(self.once(self._alone, series), [series], values[None], KINDS, residuals)
 
     def decode_each(self, values: np.ndarray, seed: int, residuals: bool = False) -> list[Decoding]:
-        (by_name,) = self._decoded(self.together, values[None], residuals)
-        return [by_name[series.name] for series in self.problem.series]
+        whole = self._decoded(self.together, self.problem.series, values[None], KINDS, residuals)
+        return whole.split(np.cumsum([0, *map(len, self.problem.series)]))
+
+    def decode_draws(self, draws: np.ndarray, seed: int, only_smoothed: bool) -> Decoding:
+        return self._decoded(
+            self.together, self.problem.series, draws, ("smoothed",) if only_smoothed else KINDS, False
+        )
 
     def _decoded(
-        self, likelihood: KalmanLikelihood, values: np.ndarray, residuals: bool
-    ) -> list[dict[str | None, Decoding]]:
-        """For each of a batch of values, each series' decoding by its name."""
-        found: list[dict[str | None, Decoding]] = [{} for _ in values]
+        self,
+        likelihood: KalmanLikelihood,
+        series: Sequence[Series],
+        values: np.ndarray,
+        kinds: tuple[str, ...],
+        residuals: bool,
+    ) -> Decoding:
+        """The likelihood's `series` end to end, at each of a batch of values in turn."""
+        place = {own.name: k for k, own in enumerate(series)}
+        parts, turns = [], []  # each row's turn counts the series before its own, in the order that is wanted
         for aligned in likelihood.groups:
-            for part, one_pass in likelihood.passes(StatePass, aligned, len(values)):
-                whole = decode_pass(self.model, self.form, one_pass, values[part], residuals)
-                lengths = [len(series) for series in aligned.series] * one_pass.members
-                decodings = iter(whole.split(np.cumsum([0, *lengths])))
-                for by_name in found[part]:
-                    by_name.update((series.name, next(decodings)) for series in aligned.series)
-        return found
+            own_turns = np.repeat([place[own.name] for own in aligned.series], aligned.present.sum(axis=0))
+            for members, one_pass in likelihood.passes(StatePass, aligned, len(values)):
+                parts.append(decode_pass(self.model, self.form, one_pass, values[members], kinds, residuals))
+                turns.append((np.arange(len(values))[members, None] * len(series) + own_turns).ravel())
+        return parts[0] if len(parts) == 1 else end_to_end(parts).part(np.argsort(np.concatenate(turns), kind="stable"))
