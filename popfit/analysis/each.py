@@ -22,6 +22,7 @@ from popfit.spec.problem import Problem
 
 _FIGURES = re.compile(r"(?<![\w.])-?\d[\d.,]*(e[-+]?\d+)?")
 TABLES = ("states", "fitted", "effects")
+SCORES = ("loglik", "loglik_se", "sse", "aic", "bic", "n_obs", "converged")
 MOST_COVARIANCE = 500  # parameters, past which the block-diagonal matrix is not written
 
 
@@ -51,16 +52,23 @@ def _fit_one(shared: tuple[Problem, int], k: int) -> dict[str, Any]:
 
 def _plain(table: pd.DataFrame) -> dict[str, Any]:
     """A table's columns as arrays of numbers or lists of text. Dates are left to be found again from the times."""
-    numeric = table.select_dtypes("number").columns
     return {
-        name: None if name == "date" else table[name].to_numpy() if name in numeric else table[name].tolist()
-        for name in table.columns
+        name: None if name == "date" else column.to_numpy() if column.dtype.kind in "if" else column.tolist()
+        for name, column in table.items()
     }
 
 
-def _restored(columns: dict[str, Any], problem: Problem) -> pd.DataFrame:
-    calendar = problem.layout.calendar
-    return pd.DataFrame(columns if calendar is None else columns | {"date": calendar.dates(columns["time"] * 1.0)})
+def _stacked(tables: list[dict[str, Any]], problem: Problem) -> pd.DataFrame:
+    """Plain tables one after another. A column that only some have is empty in the others."""
+    blanks = [np.full(len(table["series"]), np.nan) for table in tables]
+    columns: dict[str, Any] = dict.fromkeys(name for table in tables for name in table)
+    for name in columns.keys() - {"date"}:
+        parts = [table.get(name, blank) for table, blank in zip(tables, blanks, strict=True)]
+        has_text = any(isinstance(part, list) for part in parts)
+        columns[name] = [cell for part in parts for cell in part] if has_text else np.concatenate(parts)
+    if "date" in columns and problem.layout.calendar is not None:
+        columns["date"] = problem.layout.calendar.dates(columns["time"] * 1.0)
+    return pd.DataFrame(columns)
 
 
 def fit_each(problem: Problem, bootstrap: int, runner: Runner) -> Result:
@@ -75,28 +83,39 @@ def fit_each(problem: Problem, bootstrap: int, runner: Runner) -> Result:
         raise (InputError if outcomes[0]["input"] else ComputationError)(
             f"no series could be fitted. The first: {outcomes[0]['error']}"
         )
-    fits, rows, failures = {}, [], {}
-    for series, outcome in zip(problem.series, outcomes, strict=True):
-        if "error" in outcome:
-            rows.append(pd.DataFrame({"series": [series.name], "error": outcome["error"]}))
-            failures[str(series.name)] = [ResultWarning("series-failed", f"No fit, because {outcome['error']}")]
-            continue
-        fits[str(series.name)] = fit = replace(Result.from_json(outcome["result"]), covariance=outcome["covariance"])
-        fit.tables = {name: _restored(columns, problem) for name, columns in outcome["tables"].items()}
-        scores = {
-            name: getattr(fit, name) for name in ("loglik", "loglik_se", "sse", "aic", "bic", "n_obs", "converged")
-        }
-        rows.append(
-            fit.estimates.assign(
-                series=series.name, **scores, warnings=" ".join(dict.fromkeys(d.code for d in fit.warnings)), error=None
-            )
-        )
-    result = _together(fits, whole=not failures)
-    table = pd.concat(rows, ignore_index=True).astype({"n_obs": "Int64"})
-    result.tables["series"] = table[["series", *table.columns.drop(["series", "error"]), "error"]]
+    by_series = {str(series.name): outcome for series, outcome in zip(problem.series, outcomes, strict=True)}
+    errors = {series: outcome["error"] for series, outcome in by_series.items() if "error" in outcome}
+    fits = {
+        series: replace(Result.from_json(outcome["result"]), covariance=outcome["covariance"])
+        for series, outcome in by_series.items()
+        if series not in errors
+    }
+    result = _together(fits, whole=not errors)
+    for name in TABLES:
+        if parts := [outcome["tables"][name] for outcome in outcomes if name in outcome.get("tables", ())]:
+            result.tables[name] = _stacked(parts, problem)
+    result.tables["series"] = _series_table(list(by_series), fits, errors, result)
+    failures = {series: [ResultWarning("series-failed", f"No fit, because {why}")] for series, why in errors.items()}
     result.warnings[:0] = _once(failures)
-    result.details["each"] = {"fitted": len(fits), "failed": len(failures)}
+    result.details["each"] = {"fitted": len(fits), "failed": len(errors)}
     return result
+
+
+def _series_table(order: list[str], fits: dict[str, Result], errors: dict[str, str], together: Result) -> pd.DataFrame:
+    """A row for each series and quantity, with the series' own scores. One that failed has a single row."""
+    rows: list[dict[str, Any]] = []
+    for series in order:
+        if fit := fits.get(series):
+            own = {name: getattr(fit, name) for name in SCORES}
+            own["warnings"] = " ".join(dict.fromkeys(warning.code for warning in fit.warnings))
+            rows += [{"series": series, "parameter": name, **own} for name in (*fit.parameters, *fit.derived)]
+        else:
+            rows.append({"series": series, "parameter": None})
+    table = pd.DataFrame(rows, columns=["series", "parameter", *SCORES, "warnings"]).astype({"n_obs": "Int64"})
+    table["error"] = [errors.get(row["series"]) for row in rows]
+    names = [row["parameter"] and f"{row['parameter']}[{row['series']}]" for row in rows]
+    estimates = together.estimates.set_index("parameter").reindex(names).reset_index(drop=True)
+    return pd.concat([table.iloc[:, :2], estimates, table.iloc[:, 2:]], axis=1)
 
 
 def _once(by_series: dict[str, list[ResultWarning]]) -> list[ResultWarning]:
@@ -148,7 +167,4 @@ def _together(fits: dict[str, Result], whole: bool) -> Result:
         result.covariance = block_diag(
             *(np.full((len(fit.free),) * 2, np.nan) if fit.covariance is None else fit.covariance for fit in each)
         )
-    for name in TABLES:
-        if parts := [fit.tables[name] for fit in each if name in fit.tables]:
-            result.tables[name] = pd.concat(parts, ignore_index=True)
     return result

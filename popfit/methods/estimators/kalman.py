@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from popfit.engines.interface import EngineName
 from popfit.filters.base import ExactFilter
 from popfit.filters.kalman.filter import KalmanFilter
 from popfit.filters.kalman.restricted import RestrictedKalmanFilter, fixed_effects
@@ -47,14 +48,23 @@ class Kalman(MaximumLikelihood):
     def restricted(self) -> bool:
         return bool(self.effects)
 
+    @cached_property
+    def _filters(self) -> dict[EngineName, KalmanFilter]:
+        return {}
+
+    def _unrestricted(self, calls: float) -> KalmanFilter:
+        """One filter for each engine, so that the search and the decoding prepare the data only once."""
+        engine = exact_engine(self.problem, self.name, calls)
+        return self._filters.setdefault(engine, KalmanFilter(self.problem, engine))
+
     def exact(self, calls: float) -> ExactFilter:
         if not self.restricted:
-            return super().exact(calls)
+            return self._unrestricted(calls)
         engine = exact_engine(self.problem, self.name, 3 * calls)  # each call runs the filter three times
         return RestrictedKalmanFilter(self.problem, engine, self.effects)
 
     def filter(self, values: np.ndarray, repeated: bool = False) -> ExactFilter:
-        return super().exact(REPEATED_RUNS if repeated else 1)
+        return self._unrestricted(REPEATED_RUNS)
 
     def _integrated(self, found: Any, rivals: list[Optimum], runner: Runner) -> Integrated | None:
         """Integrating the full likelihood over the fixed effects gives the restricted one, so that is integrated."""

@@ -11,6 +11,7 @@ regression.
 
 from __future__ import annotations
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,8 @@ MOST_STRETCH = 2.0  # the limit of c'z, since it is a straight line only where t
 
 def _terms(leading: np.ndarray) -> np.ndarray:
     """A constant, the coordinates, and their squares and products."""
-    first, second = np.triu_indices(leading.shape[1])
-    return np.column_stack([np.ones(len(leading)), leading, leading[:, first] * leading[:, second]])
+    products = (a * b for a, b in combinations_with_replacement(leading.T, 2))
+    return np.array([np.ones(len(leading)), *leading.T, *products]).T
 
 
 class Layer(NamedTuple):
