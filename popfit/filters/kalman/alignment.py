@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,6 +46,16 @@ class AlignedSeries:
     def steps(self) -> int:
         """The length of a stack that goes by step, which is never empty."""
         return len(self.moves)
+
+    @cached_property
+    def shared(self) -> dict[str, int]:
+        """The one position of each parameter that is the same in all these series."""
+        return {name: int(own[0]) for name, own in self.positions.items() if len(own) == 1 or (own == own[0]).all()}
+
+    @cached_property
+    def own(self) -> dict[str, np.ndarray]:
+        """The positions of the other parameters."""
+        return {name: own for name, own in self.positions.items() if name not in self.shared}
 
     def column(self, name: str, clock: str) -> np.ndarray:
         """The time or a covariate as (times, 1, series), with a single time if it never changes."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -16,7 +15,7 @@ from popfit.filters.kalman.matrices import symbolic_system
 from popfit.filters.kalman.passes import LikelihoodPass, ScorePass
 
 BATCH_VALUES = 2_000_000  # that one pass may hold; more series or a larger batch are filtered in parts
-PASS_VALUES = 200_000  # that are filtered in the time that it takes to set a pass up
+SPARE_VALUES = 50_000  # that may be filtered for nothing, so that batches of many sizes share a few passes
 KEPT_PASSES = 12
 
 Pass = TypeVar("Pass", bound=LikelihoodPass)
@@ -30,30 +29,27 @@ class KalmanLikelihood:
         self._pass: Any = functools.lru_cache(KEPT_PASSES)(
             lambda kind, aligned, members: kind(engine, symbolic_system(form), aligned, members)
         )
-        self._values_a_member = self.symbolic.values_a_row * sum(aligned.present.size for aligned in groups)
         self._varies = any(set(matrix.timed) - {"dt"} for matrix in self.symbolic.matrices)
 
     def passes(self, kind: type[Pass], aligned: AlignedSeries, members: int) -> Iterator[tuple[slice, Pass]]:
-        """Each part of a batch of so many members, with a pass of its size."""
-        times = max(len(aligned.y), aligned.steps) if self._varies or kind is not LikelihoodPass else 2
-        size = max(BATCH_VALUES // (self.symbolic.values_a_row * times * len(aligned.series)), 1)
-        for first in range(0, members, size):
-            yield slice(first, first + size), self._pass(kind, aligned, min(size, members - first))
+        """Each part of a batch of so many members, with a pass that can take it."""
+        values_a_row, rows = self.symbolic.values_a_row * len(aligned.series), max(len(aligned.y), aligned.steps)
+        rows_held = rows if self._varies or kind is not LikelihoodPass else 2
+        most = max(BATCH_VALUES // (values_a_row * rows_held), 1)
+        for first in range(0, members, most):
+            size = min(most, members - first)
+            rounded = max(2 ** (size - 1).bit_length(), 8)
+            if kind.takes_fewer and (rounded - size) * values_a_row * rows < SPARE_VALUES:
+                size = rounded
+            yield slice(first, first + most), self._pass(kind, aligned, size)
 
     def loglik(self, values: np.ndarray) -> np.ndarray:
         """The log density of the numbers in the file, from (batch, parameters) to (batch,)."""
-        members = len(values)
-        # Batches come in every size. If a few spare members are cheaper than a new pass, the size is rounded up.
-        if (
-            members > 1
-            and (spare := 4 ** math.ceil(math.log2(members) / 2) - members) * self._values_a_member < PASS_VALUES
-        ):
-            values = np.concatenate([values, values[:1].repeat(spare, axis=0)])
         logliks = np.zeros(len(values))
         for aligned in self.groups:
             for part, one_pass in self.passes(LikelihoodPass, aligned, len(values)):
                 logliks[part] += one_pass.run(values[part])
-        return logliks[:members]
+        return logliks
 
     def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`loglik`, and its derivatives by the values."""

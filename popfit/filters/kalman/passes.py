@@ -32,6 +32,7 @@ class LikelihoodPass:
     """The log-likelihood alone. `systems` has each block's stacks, as they were at the last run."""
 
     by_row = False  # whether `loglik` keeps the rows apart
+    takes_fewer = True  # whether a batch may have fewer than all the members
 
     def __init__(self, engine: EngineName, symbolic: SymbolicSystem, aligned: AlignedSeries, members: int) -> None:
         self.symbolic, self.aligned, self.members, self.rows = symbolic, aligned, members, len(aligned.y)
@@ -45,13 +46,6 @@ class LikelihoodPass:
         ]
         self.found = [self._findings(k) for k in range(len(self.systems))]
         self._calls = [self._bound(k) for k in range(len(self.systems))]
-
-        # A parameter that the series share is one column of the values, or just a number if there is one member.
-        shared: Any = (0,) if members == 1 else (slice(None), None)
-        self._parameters = {
-            name: (shared[0], int(own[0]), *shared[1:]) if (own == own[0]).all() else (slice(None), own)
-            for name, own in aligned.positions.items()
-        }
 
     def _stack(self, matrix: SymbolicMatrix) -> Stack:
         """The matrix at each time, or at one if it never changes."""
@@ -83,7 +77,14 @@ class LikelihoodPass:
         return self.lanes.bind(filter_forwards, self.systems[k], data, self.found[k])
 
     def _inputs(self, values: np.ndarray) -> dict[str, Any]:
-        return self._known | {name: values[index] for name, index in self._parameters.items()}
+        """Each name as an array that broadcasts to (times, members, series), or where possible as a number."""
+        if 1 < len(values) < self.members:
+            values = values.take(np.arange(self.members), axis=0, mode="clip")
+        columns = values[0] if len(values) == 1 else values.T[..., None]
+        inputs = self._known | {name: columns[position] for name, position in self.aligned.shared.items()}
+        for name, positions in self.aligned.own.items():
+            inputs[name] = values[:, positions]
+        return inputs
 
     def _filter(self, entries: list[Any]) -> np.ndarray:
         for view, entry in zip(self._entries, entries, strict=False):
@@ -95,7 +96,7 @@ class LikelihoodPass:
 
     def run(self, values: np.ndarray) -> np.ndarray:
         """The log density of the numbers in the file, from (members, parameters) to (members,)."""
-        return self._filter(self.symbolic.entries(self._inputs(values)))
+        return self._filter(self.symbolic.entries(self._inputs(values)))[: len(values)]
 
 
 class ScorePass(LikelihoodPass):
@@ -162,12 +163,14 @@ class ScorePass(LikelihoodPass):
             np.multiply(by_entry, slope, terms)
         if not np.isfinite(self._terms).all():  # an entry need not be defined where it is not used
             self._terms[np.concatenate(self._by_entry) == 0] = 0.0
-        totals = np.bincount(self._places, self._terms.ravel(), values.size)
-        return logliks, totals.reshape(-1, self.members).T
+        totals = np.bincount(self._places, self._terms.ravel(), values.shape[1] * self.members)
+        return logliks[: len(values)], totals.reshape(-1, self.members).T[: len(values)]
 
 
 class InnovationPass(LikelihoodPass):
     """The innovations."""
+
+    takes_fewer = False
 
     def _findings(self, k: int) -> Findings:
         observables = len(self.symbolic.blocks[k].observables)

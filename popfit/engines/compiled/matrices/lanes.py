@@ -24,7 +24,7 @@ import numpy as np
 from popfit.engines.compiled.codegen.ir import INTEGER, NARROW, POINTER, Array, Code, Value
 from popfit.engines.compiled.matrices.algebra import ON_THE_STACK, CodeAlgebra, CodeMatrix, StoredMatrix
 from popfit.engines.compiled.runtime.cache import machine_code
-from popfit.engines.compiled.runtime.machine import assemble
+from popfit.engines.compiled.runtime.machine import Loaded, assemble
 from popfit.engines.lanes import Index, Stack, with_arrays_replaced
 
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -80,14 +80,20 @@ class _BoundRecursion:
 
         signature = [with_arrays_replaced(argument, described) for argument in arguments]
         loaded = machine_code(f"{_identity(recursion)} {signature}", lambda: assemble(_write(recursion, arguments)))
-        size = ctypes.c_int64()
-        _Function(loaded["workspace_size"])(ctypes.byref(size))
-        self._arguments, self._workspace = arguments, np.empty(size.value)
+        self._run, workspace_size = _entry_points(loaded)
+        self._arguments, self._workspace = arguments, np.empty(workspace_size)
         self._words = (ctypes.c_int64 * (2 + len(words)))(lanes, self._workspace.ctypes.data, *words)
-        self._run = _Function(loaded["run"])
 
     def __call__(self) -> None:
         self._run(self._words)
+
+
+@functools.cache
+def _entry_points(loaded: Loaded) -> tuple[Callable[[Any], None], int]:
+    """The function to run, and the size of its workspace."""
+    size = ctypes.c_int64()
+    _Function(loaded["workspace_size"])(ctypes.byref(size))
+    return _Function(loaded["run"]), size.value
 
 
 @functools.cache
