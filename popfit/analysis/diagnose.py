@@ -7,7 +7,7 @@ autocorrelations r_k, each from n_k pairs, are tested by sum n_k r_k^2, a chi-sq
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,16 @@ from popfit.analysis.fitted import Fitted
 from popfit.analysis.simulate import simulated_table
 from popfit.errors import ResultWarning, listing
 from popfit.filters.decoding import Decoding
+from popfit.methods.monte_carlo.probes import among_simulations, transform_of, usual_transform
+from popfit.methods.monte_carlo.spectrum import Spectrum
 from popfit.methods.tables import row_columns
 from popfit.parallel import stream, subseed
 from popfit.results import Result
 from popfit.spec.censoring import limit_columns, range_text
-from popfit.spec.problem import Series
+from popfit.spec.problem import Problem, Series
 
 FALSE_ALARMS = 0.02  # the chance that a true model fails any of the tests; and likewise that it has an outlier
-FEWEST, MOST_LAGS = 8, 20
+FEWEST, MOST_LAGS, SPECTRUM_ROWS = 8, 20, 16
 _MEANINGS = {
     "mean": "are not centred on zero",
     "variance": "have a variance other than one",
@@ -43,8 +45,14 @@ def diagnose(fitted: Fitted, simulations: int) -> Result:
         if not fitted.method.own_errors:
             result.tables["rows"] = pd.concat([_rows(fitted, *pair) for pair in decoded], ignore_index=True)
         _add_tests(result, {name: [part["residual"].to_numpy() for part in own] for name, own in parts.items()})
-    simulated = [_simulated(fitted, series, simulations) for series in problem.series]
+    simulated, spectra = [], list[pd.DataFrame]()
+    for series in problem.series:
+        y = _simulated(fitted, series, simulations)
+        simulated.append(simulated_table(problem, series, y))
+        spectra += _spectra(problem, series, y)
     result.tables["simulated"] = pd.concat(simulated, ignore_index=True)
+    if spectra:
+        result.tables["spectrum"] = pd.concat(spectra, ignore_index=True)
     return result
 
 
@@ -155,7 +163,23 @@ def _add_tests(result: Result, residuals: dict[str, list[np.ndarray]]) -> None:
         )
 
 
-def _simulated(fitted: Fitted, series: Series, size: int) -> pd.DataFrame:
+def _simulated(fitted: Fitted, series: Series, size: int) -> np.ndarray:
     seed = subseed(fitted.problem.seed, "simulated", str(series.name))
     simulated = fitted.simulator(series, size).simulator.run(fitted.values, seed)
-    return simulated_table(fitted.problem, series, fitted.observations(simulated, seed))
+    return fitted.observations(simulated, seed)
+
+
+def _spectra(problem: Problem, series: Series, y: np.ndarray) -> Iterator[pd.DataFrame]:
+    """Each observable's log spectrum among those of the simulations, if its rows are even and many enough."""
+    for k, name in enumerate(problem.model.observe):
+        if not series.regular or np.count_nonzero(~np.isnan(series.y[:, k])) < SPECTRUM_ROWS:
+            continue
+        transform = transform_of(usual_transform(problem, name), problem.document.place())
+        data, simulated = (transform({"x": values})[0] for values in (series.y[:, k], y[:, k]))
+        spectrum = Spectrum(data)
+        observed, draws = spectrum(data[:, None])[:, 0], spectrum(simulated).T
+        if np.isfinite(observed).all() and np.count_nonzero(np.isfinite(draws).all(axis=1)) > 1:
+            shortest, longest = spectrum.periods.T * series.spacing
+            columns = {"observable": name, "shortest": shortest, "longest": longest}
+            own = {} if series.name is None else {"series": series.name}
+            yield pd.DataFrame(own | columns | among_simulations(observed, draws))

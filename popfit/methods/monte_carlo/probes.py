@@ -7,6 +7,7 @@ With x the transformed series less its mean, those that are not plain moments or
     marginal    the b_i of the regression  d_(k) = sum_i b_i D_(k)^i,  where d_(k) and D_(k) are the centred, sorted
                 differences of this series and of the data
     period      the period at which the periodogram is highest
+    spectrum    the log of the periodogram's mean in each band of periods (spectrum.py)
 """
 
 from __future__ import annotations
@@ -20,20 +21,22 @@ import pandas as pd
 from pydantic import Field
 
 from popfit.errors import InputError, Place, shorten, suggest
+from popfit.methods.monte_carlo.spectrum import BANDS, Spectrum
 from popfit.model.distributions import distribution_of
 from popfit.model.evaluate import Evaluator
 from popfit.model.functions import FUNCTIONS
 from popfit.model.parser import parse
-from popfit.spec.fields import Block, Fraction, Integer, OneOrMore, Repeats, Text, shorthand
+from popfit.spec.fields import Block, Fraction, Integer, OneOrMore, Positive, Repeats, Text, shorthand
 from popfit.spec.problem import Problem, Series
 
-Kind = Literal["mean", "median", "sd", "quantiles", "marginal", "acf", "ccf", "nlar", "period"]
+Kind = Literal["mean", "median", "sd", "quantiles", "marginal", "acf", "ccf", "nlar", "period", "spectrum"]
 _OWN_KEYS = {
     "quantiles": {"levels"},
     "marginal": {"order", "differences"},
     "acf": {"lags", "type"},
     "ccf": {"lags", "type"},
     "nlar": {"lags", "powers"},
+    "spectrum": {"bands", "periods"},
 }
 
 
@@ -49,6 +52,8 @@ class Probe(Block):
         1, description="How often the marginal probe differences first."
     )
     type: Literal["covariance", "correlation"] = Field("covariance", description="For acf and ccf.")
+    bands: Annotated[Repeats, Field(le=200)] = Field(BANDS, description="The most bands of a spectrum.")
+    periods: OneOrMore[Positive] = Field((), description="The edges of a spectrum's bands, in rows, in place of those.")
 
 
 ProbeList = OneOrMore[Annotated[Probe, shorthand("kind")]]
@@ -110,7 +115,7 @@ class Probes:
                     values.append(value[0])
                     if not np.isfinite(value[0]):
                         remedy = (
-                            "Check that its lags are shorter than the series, and that the transform suits every value."
+                            "Check that the series is long enough for it, and that the transform suits every value."
                         )
                         raise InputError(f"the probe {name} has no value on the data", remedy, place)
         self.names, self.observed = names, np.array(values)
@@ -133,26 +138,25 @@ class Probes:
                 )
         series = [(shared[k, probe.transform], ~np.isnan(self.data[:, k])) for k in columns]
         with np.errstate(all="ignore"):
-            if probe.kind == "marginal":
-                return list(_marginal(probe, *series[0], transform({"x": self.data[:, columns[0], None]})[0]))
+            if probe.kind in ("marginal", "spectrum"):
+                data = transform({"x": self.data[:, columns[0], None]})[0]
+                return list((_marginal if probe.kind == "marginal" else _spectrum)(probe, *series[0], data))
             if probe.kind in ("acf", "ccf"):
                 return list(_covariances(probe, series[0], series[-1]))
             return list(_nlar(probe, *series[0]) if probe.kind == "nlar" else _simple(probe, *series[0]))
 
     def table(self, simulated: np.ndarray) -> pd.DataFrame:
         """Each probe's value on the data, where it falls among the simulations, and its two-sided p-value."""
-        usable = simulated[np.isfinite(simulated).all(axis=1)]
-        tail = np.minimum((usable <= self.observed).sum(axis=0), (usable >= self.observed).sum(axis=0))
-        lower, upper = np.quantile(usable, [0.025, 0.975], axis=0)
-        columns = {
-            "probe": self.names,
-            "observed": self.observed,
-            "mean": usable.mean(axis=0),
-            "sd": usable.std(axis=0, ddof=1),
-        }
-        return pd.DataFrame(
-            columns | {"lower": lower, "upper": upper, "p_value": np.minimum(2 * (tail + 1) / (len(usable) + 1), 1)}
-        )
+        return pd.DataFrame({"probe": self.names} | among_simulations(self.observed, simulated))
+
+
+def among_simulations(observed: np.ndarray, simulated: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that place some values among (simulations, values), of which the incomplete are left out."""
+    usable = simulated[np.isfinite(simulated).all(axis=1)]
+    tail = np.minimum((usable <= observed).sum(axis=0), (usable >= observed).sum(axis=0))
+    lower, upper = np.quantile(usable, [0.025, 0.975], axis=0)
+    columns = {"observed": observed, "mean": usable.mean(axis=0), "sd": usable.std(axis=0, ddof=1)}
+    return columns | {"lower": lower, "upper": upper, "p_value": np.minimum(2 * (tail + 1) / (len(usable) + 1), 1)}
 
 
 def _check(probe: Probe, observables: list[str], place: Place) -> None:
@@ -169,6 +173,9 @@ def _check(probe: Probe, observables: list[str], place: Place) -> None:
             "acf takes lags from 0, and nlar from 1.",
             place,
         )
+    if "periods" in probe.model_fields_set and (len(set(probe.periods)) < 2 or "bands" in probe.model_fields_set):
+        remedy = "Write, say, `periods: [2, 10, 40, 60]` for three bands, and leave `bands` out."
+        raise InputError("a spectrum takes either `bands`, or two or more `periods`", remedy, place)
     if len({len(probe.powers), len(probe.lags)} - {1}) > 1 or not probe.powers:
         raise InputError(
             "nlar needs as many powers as lags", "Write, say, `lags: [1, 1, 2]` and `powers: [1, 2, 1]`.", place
@@ -219,6 +226,12 @@ def _marginal(probe: Probe, x: np.ndarray, seen: np.ndarray, data: np.ndarray) -
         projection = np.linalg.pinv((centred[:, None] / scale) ** powers) / scale ** powers[:, None]
         found = projection @ (ordered - ordered.mean(axis=1, keepdims=True)).T
     yield from zip((f"marginal[{power + 1}]" for power in range(probe.order)), found, strict=True)
+
+
+def _spectrum(probe: Probe, x: np.ndarray, seen: np.ndarray, data: np.ndarray) -> Values:
+    spectrum = Spectrum(data[:, 0], probe.bands, probe.periods)
+    names = (f"spectrum[{shortest:.4g} to {longest:.4g}]" for shortest, longest in spectrum.periods)
+    yield from zip(names, spectrum(x), strict=True)
 
 
 def _covariances(probe: Probe, first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]) -> Values:
