@@ -178,7 +178,7 @@ def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
     result.warnings = [
         ResultWarning(d.code, f"{name}: {d.message}") for name, fitted in fits.items() for d in fitted.result.warnings
     ]
-    result.warnings += _warnings(table)
+    result.warnings += _warnings(table) + _approximation_warnings(fits)
     notes = ["There are no baselines, since they cannot use censored values."] if problem.model.censored else []
     if not problem.model.censored and len(rows) < len(fits) + len(BASELINES):
         notes.append("A baseline is left out if some series has too few distinct values to fit it.")
@@ -192,6 +192,8 @@ def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
             "All likelihoods are conditional on the first observation, since a model with a flat start "
             f"must be. So that of {listing(moved)} differs from its own fit's."
         )
+    if approximate := [name for name, fitted in fits.items() if fitted.result.approximate]:
+        notes.append(f"The likelihood of {listing(approximate)} is approximate.")
     if mixed:
         notes.append(
             "Probabilities of counts are ranked against densities, each count standing for an interval of width 1."
@@ -225,6 +227,22 @@ def _ranked(rows: list[tuple[object, ...]], models: int, n_obs: int) -> pd.DataF
         odds = np.exp(-table[f"delta_{name}"][:models] / 2)
         table[f"weight{suffix}"] = odds / odds.sum()
     return table.sort_values("aic", kind="stable", ignore_index=True)
+
+
+def _approximation_warnings(fits: Mapping[str, Fitted]) -> list[ResultWarning]:
+    """A warning if an approximate likelihood is ranked against an exact one, or against another approximation."""
+    kinds = {
+        name: (fitted.result.likelihood, fitted.problem.blocks)
+        for name, fitted in fits.items()
+        if fitted.result.approximate
+    }
+    if not kinds or (len(kinds) == len(fits) and len(set(kinds.values())) == 1):
+        return []
+    message = (
+        f"The likelihood of {listing(kinds)} is approximate, and not all the models share that approximation, so its "
+        "error may decide their order. Give every spec the same `method`."
+    )
+    return [ResultWarning("approximate-likelihood", message)]
 
 
 def _warnings(table: pd.DataFrame) -> list[ResultWarning]:

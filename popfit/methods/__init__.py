@@ -5,6 +5,7 @@ from __future__ import annotations
 from popfit.errors import InputError, listing, shorten, suggest
 from popfit.methods.base import Method
 from popfit.methods.estimators.abc import Abc
+from popfit.methods.estimators.enkf import Enkf
 from popfit.methods.estimators.grid import GridMethod
 from popfit.methods.estimators.growth_rate import GrowthRate
 from popfit.methods.estimators.if2 import If2, Particle
@@ -31,6 +32,7 @@ _ALL: tuple[type[Method], ...] = (
     TransitionMethod,
     Particle,
     If2,
+    Enkf,
     Trajectory,
     LeastSquares,
     GrowthRate,
@@ -78,7 +80,7 @@ def choose_method(problem: Problem) -> Method:
     if all(method.needs_model for method in METHODS.values() if method.name == name):
         require_named_model(problem)
     if name == "auto":
-        exact = exact_choice(problem)
+        exact = None if "blocks" in options else exact_choice(problem)
         name = LeastSquares.name if problem.model.without_density else exact or If2.name
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f"there is no method '{shorten(str(name))}'", suggest(str(name), ["auto", *METHODS]), place)
@@ -91,6 +93,13 @@ def choose_method(problem: Problem) -> Method:
             f"the method {name} cannot serve this model: {reason}",
             f"These can: {listing(others)}." if others else "",
             place,
+        )
+    if "blocks" in options and "blocks" not in method.Options.model_fields:
+        raise InputError(
+            f"the method {name} takes no blocks"
+            + ", since their likelihood is biased and would give no true posterior" * method.bayesian,
+            "Remove method.blocks, or use `particle` or `if2`.",
+            problem.document.place("method", "blocks"),
         )
     checked = validate(method.Options, options, problem.document, "method")
     if method.needs_density:

@@ -291,6 +291,17 @@ def is_mixture(e: Expr) -> bool:
     return e.op == "draw" and e.value[0].startswith(_MIXTURE)
 
 
+def mixture_parts(e: Expr) -> tuple[Expr, Expr]:
+    """The usual and the wild draw of a mixture."""
+    words, end, awaited = e.value[0].split("/")[1:], 0, 1
+    while awaited:  # the name is in prefix notation
+        awaited += 1 if words[end] == "mixture" else -1
+        end += 1
+    usual, wild = "/".join(words[:end]), "/".join(words[end:])
+    count = len(distribution_of(draw(usual, (), "")).arguments)
+    return draw(usual, e.args[:count], e.value[1]), draw(wild, e.args[count:-1], e.value[1])
+
+
 def usual_part(e: Expr) -> Expr:
     """A mixture without its wild values, and anything else as it is."""
     if not is_mixture(e):

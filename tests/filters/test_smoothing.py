@@ -118,6 +118,6 @@ def test_lines_stay_whole_in_bounded_memory(sd, engine, monkeypatch):
     lines = Genealogy(system, np.random.default_rng(1))
     for _ in range(60):
         lines.advance()
-        assert sum(map(len, lines._parents)) <= 5 * (300 + 60)
+        assert sum(map(len, lines._lines[0].parents)) <= 5 * (300 + 60)
     paths = lines.trace(lines.draw(50))
     np.testing.assert_array_equal(paths[1:, 1], paths[:-1, 0])

@@ -37,8 +37,11 @@ def add_halving(result: Result, method: Method, runner: Runner) -> None:
     found: dict[str, object] = {"dt": [dt, dt / 2], "conclusive": True, "shift": shift}
     moves = [f"the mean of a simulated observation by {amount(shift)} of its sd"] if shift > SHIFT else []
     if problem.layout.from_file and not model.without_density:
-        kind = METHODS[exact_choice(problem) or "particle"]
-        kept = {"particles", "replicates"} & kind.Options.model_fields.keys() & problem.method.keys()
+        noisy = method.name if method.maximises == "noisy" else None
+        kind = METHODS[noisy or exact_choice(problem) or "particle"]
+        kept = (
+            {"particles", "replicates", "blocks", "update"} & kind.Options.model_fields.keys() & problem.method.keys()
+        )
         options = kind.Options.model_validate({key: problem.method[key] for key in kept})
         seeded = [replace(each, seed=subseed(problem.seed, k)) for k, each in enumerate(pair)]
         whole, half = (kind(each, options).loglik(values, runner) for each in seeded)

@@ -70,6 +70,7 @@ class Relay:
         self._kernels[system.size] = system.kernel
         self._rng = np.random.default_rng(0)
         self.loglik, self.ess, self.faults = np.zeros((3, len(counts)))
+        self.block_loglik, self.block_ess = np.zeros((2, len(counts), len(system.program.partition)))
 
     @property
     def x(self) -> np.ndarray:
@@ -91,6 +92,7 @@ class Relay:
             reached = kernel.filter(start, end, strict, threads)
             done = slice(start, reached)
             self.loglik[done], self.ess[done] = kernel.loglik[done], kernel.ess[done]
+            self.block_loglik[done], self.block_ess[done] = kernel.block_loglik[done], kernel.block_ess[done]
             self.faults[done] = kernel.faults[done]
             if kernel.loglik[reached - 1] == -np.inf or (strict and kernel.faults[reached - 1]):
                 return reached

@@ -13,6 +13,7 @@ from popfit.engines import choose_engine
 from popfit.errors import ResultWarning
 from popfit.filters.decoding import Decoding
 from popfit.filters.particle import genealogy
+from popfit.filters.particle.blocks import filtering_program
 from popfit.filters.particle.panel import make_panel
 from popfit.filters.particle.smoother import Smoothing
 from popfit.filters.particle.system import ParticleSystem, particle_work
@@ -76,7 +77,7 @@ def _round(
             yield Smoothing(panel, partial(panel.start, values), seeds(batch[0]))
             continue
         for series in batch:
-            system = ParticleSystem(problem.model, series, particles, engine)
+            system = ParticleSystem(problem.model, series, particles, engine, filtering_program(problem))
             yield Smoothing(system, partial(system.start, problem.inputs(values, series)), seeds(series))
 
 

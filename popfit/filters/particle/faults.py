@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -134,11 +134,12 @@ def _mixture_example(model: Model) -> str:
 
 
 def explain_death(
-    model: Model, series: Series, timeline: Timeline, row: int, values: Mapping[str, Any]
+    model: Model, series: Series, timeline: Timeline, row: int, values: Mapping[str, Any], among: Collection[str] = ()
 ) -> ComputationError:
+    """What the row holds and what the particles predict, for the observables `among` these names, or else for all."""
     now, parts = {**values, **timeline.named(timeline.rows[row])}, []
     for k, (name, e) in enumerate(model.observe.items()):
-        if series.held[row, k]:
+        if series.held[row, k] and (name in among or not among):
             predicted = np.ravel(evaluate(without_noise(e), now))
             predicted = predicted[~np.isnan(predicted)]  # particles that went wrong earlier predict nothing
             span = f"{figure(predicted.min())} to {figure(predicted.max())}" if predicted.size else "no value"

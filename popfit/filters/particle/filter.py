@@ -3,24 +3,26 @@
 For each row, N particles are resampled by their weights, advanced by simulating the model, and weighed by the
 density of the row's observations, w = g(y | x). The product over rows of the mean weight is an unbiased estimate of
 the likelihood. So replicate filters are averaged on that scale, and the error of the log of their average is its
-jackknife over the replicates. Several series share one kernel where they can (panel.py).
+jackknife over the replicates. Several series share one kernel where they can (panel.py). If the problem has
+blocks, it is the block filter (blocks.py), and each block's replicates are averaged apart.
 """
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from popfit.engines.interface import EngineName, ParticleKernel
-from popfit.engines.vectorized.sampling import systematic
 from popfit.errors import ComputationError, ResultWarning
 from popfit.filters.base import Filter
 from popfit.filters.decoding import Decoding
 from popfit.filters.particle.allocation import Relay, row_counts
+from popfit.filters.particle.blocks import filtering_program, partition
 from popfit.filters.particle.effort import SHORT_ROWS, smooth_all
 from popfit.filters.particle.genealogy import Genealogy
 from popfit.filters.particle.panel import Panel, make_panel, series_key
@@ -28,17 +30,36 @@ from popfit.filters.particle.smoother import Smoothing
 from popfit.filters.particle.system import ParticleSystem
 from popfit.model.evaluate import Evaluator
 from popfit.parallel import Runner, subseed
+from popfit.results import Likelihood
 from popfit.spec.problem import Problem, Series
 
 NOISY = 0.5  # a standard error of the log-likelihood that can change a comparison by AIC
 
 
 class Run(NamedTuple):
-    """One filter's rows, all series end to end. `failure` is the cause and remedy, where it stopped early."""
+    """One filter's (rows, blocks), all series end to end. `failure` is the cause and remedy, where it stopped early."""
+
+    block_loglik: np.ndarray
+    block_ess: np.ndarray
+    failure: tuple[str, str] | None
+
+    @property
+    def loglik(self) -> np.ndarray:
+        """Each row's, over all the blocks."""
+        return np.asarray(self.block_loglik.sum(axis=1))
+
+    @property
+    def ess(self) -> np.ndarray:
+        """Each row's, in the block where it is least."""
+        return np.asarray(self.block_ess.min(axis=1))
+
+
+class BlockEstimates(NamedTuple):
+    """For each block, its log-likelihood, that one's standard error, and the least effective size of its rows."""
 
     loglik: np.ndarray
+    loglik_se: np.ndarray
     ess: np.ndarray
-    failure: tuple[str, str] | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +73,7 @@ class LoglikEstimate:
     ess: np.ndarray
     replicates: np.ndarray
     failure: tuple[str, str] | None
+    blocks: BlockEstimates | None = None
 
     @property
     def scatter(self) -> str:
@@ -66,13 +88,13 @@ def log_mean_exp(logs: np.ndarray, axis: int = 0) -> np.ndarray:
         return np.asarray(np.logaddexp.reduce(logs, axis=axis) - np.log(logs.shape[axis]))
 
 
-def _jackknife_variance(logliks: np.ndarray) -> float:
-    """Of the sum over series of `log_mean_exp(logliks)`, from (replicates, series)."""
-    nothing = np.full((1, logliks.shape[1]), -np.inf)
+def _jackknife_variance(logliks: np.ndarray) -> np.ndarray:
+    """Of each block's sum over series of `log_mean_exp(logliks)`, from (replicates, series, blocks)."""
+    nothing = np.full((1, *logliks.shape[1:]), -np.inf)
     sum_before = np.vstack([nothing, np.logaddexp.accumulate(logliks)[:-1]])
     sum_after = np.vstack([nothing, np.logaddexp.accumulate(logliks[::-1])[:-1]])[::-1]
     leaving_one_out = np.logaddexp(sum_before, sum_after)
-    return float((len(logliks) - 1) * leaving_one_out.var(axis=0).sum())
+    return np.asarray((len(logliks) - 1) * leaving_one_out.var(axis=0).sum(axis=0))
 
 
 class ParticleFilter(Filter):
@@ -83,8 +105,20 @@ class ParticleFilter(Filter):
     def __init__(self, problem: Problem, engine: EngineName, particles: int, shares: np.ndarray | None = None) -> None:
         super().__init__(problem, engine)
         self.particles, self.shares = particles, shares
+        self.partition = partition(self.model, problem.blocks) if problem.blocks else None
         if self.panel is None:  # either compiles here, before any worker is started
             self.system(problem.series[0])
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The kind that results name."""
+        return "block" if self.partition else "particle"
+
+    def resized(self, particles: int, shares: np.ndarray | None = None) -> Self:
+        """The same filter with other numbers of particles."""
+        other = copy.copy(self)
+        other.particles, other.shares, other._prepared = particles, shares, {}
+        return other
 
     @property
     def panel(self) -> Panel | None:
@@ -95,17 +129,17 @@ class ParticleFilter(Filter):
         return cast(Panel | None, self._prepared["panel"])
 
     def _system(self, series: Series) -> ParticleSystem:
-        return ParticleSystem(self.model, series, self.particles, self.engine)
+        return ParticleSystem(self.model, series, self.particles, self.engine, filtering_program(self.problem))
 
     def _allocated_system(self, series: Series) -> ParticleSystem:
         names = [each.name for each in self.problem.series]
         first_row = sum(map(len, self.problem.series[: names.index(series.name)]))
         counts = self.counts[first_row : first_row + len(series)]
-        system = ParticleSystem(self.model, series, int(counts[0]), self.engine)
+        system = ParticleSystem(self.model, series, int(counts[0]), self.engine, filtering_program(self.problem))
         system.kernel = cast(ParticleKernel, Relay(system, self.engine, counts))
         return system
 
-    @cached_property
+    @property
     def counts(self) -> np.ndarray:
         """A likelihood's particles at each row, all series end to end."""
         if self.shares is None:
@@ -137,25 +171,28 @@ class ParticleFilter(Filter):
         return float(total)
 
     def run(self, values: np.ndarray, seed: int, strict: bool, threads: int = 1) -> Run:
-        """With `strict`, a rate or an argument out of range is an error."""
+        """With `strict`, a rate or an argument out of range is an error. A block that dies stops no other."""
         if panel := self.panel:
             panel.start(values, seed)
             return _run_panel(panel, strict, threads)
         logliks, sizes, failure = [], [], None
         for series in self.problem.series:
             system = self._started(values, series, seed, for_likelihood=True)
-            reached = system.kernel.filter(0, len(series), strict, threads)
-            if system.kernel.loglik[reached - 1] == -np.inf or strict:
-                error = system.failure(reached - 1)
-                if error and strict and system.kernel.faults[reached - 1]:
-                    raise error
-                if error and failure is None:
+            kernel, reached = system.kernel, 0
+            while reached == 0 or (self.partition and reached < len(series)):
+                reached = kernel.filter(reached, len(series), strict, threads)
+                refused = strict and kernel.faults[reached - 1]
+                if refused or (failure is None and kernel.loglik[reached - 1] == -np.inf):
+                    error = system.failure(reached - 1)
+                    assert error is not None
+                    if refused:
+                        raise error
                     failure = error.cause, error.remedy
-            rows = np.arange(len(series))
-            logliks.append(
-                np.where(rows < reached, system.kernel.loglik + series.jacobian * (rows >= series.given), -np.inf)
-            )
-            sizes.append(np.where(rows < reached, system.kernel.ess, np.nan))
+            rows = np.arange(len(series))[:, None]
+            jacobians = self.partition.jacobians(series) if self.partition else series.jacobian[:, None]
+            of_file = kernel.block_loglik + jacobians * (rows >= series.given)
+            logliks.append(np.where(rows < reached, of_file, -np.inf))
+            sizes.append(np.where(rows < reached, kernel.block_ess, np.nan))
         return Run(np.concatenate(logliks), np.concatenate(sizes), failure)
 
     def estimates(
@@ -170,38 +207,36 @@ class ParticleFilter(Filter):
         return [self._averaged(runs[k * replicates : (k + 1) * replicates]) for k in range(len(points))]
 
     def _averaged(self, runs: list[Run]) -> LoglikEstimate:
-        """Each series is averaged on its own, which is still unbiased, and less noisy than averaging their product."""
-        table, count = np.array([run.loglik for run in runs]), len(runs)
+        """Each series and block is averaged on its own, which is less noisy than averaging their product."""
+        table, count = np.array([run.block_loglik for run in runs]), len(runs)
         lengths = np.array([len(series) for series in self.problem.series])
-        first_rows, joined, variance = np.cumsum(lengths) - lengths, np.empty(lengths.sum()), 0.0
+        first_rows, joined = np.cumsum(lengths) - lengths, np.empty(table.shape[1:])
+        variances = np.full(table.shape[2], 0.0 if count > 1 else np.nan)
         with np.errstate(all="ignore"):
             for length in np.unique(lengths):
                 rows = first_rows[lengths == length, None] + np.arange(length)  # of all the series of this length
-                running = np.cumsum(table[:, rows], axis=-1)
-                joined[rows] = np.diff(log_mean_exp(running), prepend=0.0)
+                running = np.cumsum(table[:, rows], axis=2)
+                joined[rows] = np.diff(log_mean_exp(running), axis=1, prepend=0.0)
                 if count > 1:
-                    variance += _jackknife_variance(running[..., -1])
-            totals = table.sum(axis=1)
-            sizes = np.array([run.ess for run in runs])
+                    variances += _jackknife_variance(running[:, :, -1])
+            totals = table.sum(axis=(1, 2))
+            sizes = np.array([run.block_ess for run in runs])
+            ess = np.nansum(sizes, axis=0) / np.count_nonzero(~np.isnan(sizes), axis=0)
             return LoglikEstimate(
                 loglik=float(joined.sum()) if np.isfinite(joined).all() else -np.inf,
-                se=float(np.sqrt(variance)) if count > 1 else np.nan,
+                se=float(np.sqrt(variances.sum())),
                 sd=float(np.nan_to_num(totals.std(ddof=1), nan=np.inf)) if count > 1 else np.nan,
-                rows=joined,
-                ess=np.nansum(sizes, axis=0) / np.count_nonzero(~np.isnan(sizes), axis=0),
+                rows=joined.sum(axis=1),
+                ess=ess.min(axis=1),
                 replicates=totals,
                 failure=next((run.failure for run in runs if run.failure), None),
+                blocks=BlockEstimates(joined.sum(axis=0), np.sqrt(variances), np.fmin.reduce(ess)),
             )
 
     def warnings(self, estimate: LoglikEstimate) -> list[ResultWarning]:
-        found, worst = [], int(np.nanargmin(estimate.ess))
-        if estimate.failure or estimate.ess[worst] < min(10, 1 + self.particles / 100):
-            series, row = [(series, row) for series in self.problem.series for row in range(len(series))][worst]
-            what = f"At {series.describe(row)} only {estimate.ess[worst]:.1f} of {self.counts[worst]} particles count"
-            what = f"In some replicates {estimate.failure[0]}" if estimate.failure else what
-            remedy = "Check that row for an outlier, allow for wild values with mixture(...), or use more particles."
-            found.append(ResultWarning("particle-collapse", f"{what}. {remedy}"))
-        scattered = estimate.sd > 2.5 * len(self.problem.series) ** 0.5  # the jackknife then understates the error
+        found = self._row_warnings(estimate) + (self.partition.warnings() if self.partition else [])
+        averaged_apart = len(self.problem.series) * (len(self.partition.members) if self.partition else 1)
+        scattered = estimate.sd > 2.5 * averaged_apart**0.5  # the jackknife then understates the error
         if len(estimate.replicates) > 1 and (not estimate.se <= NOISY or scattered):
             message = (
                 f"Single filters of {self.particles} particles {estimate.scatter}, so the "
@@ -210,15 +245,25 @@ class ParticleFilter(Filter):
             found.append(ResultWarning("noisy-likelihood", message))
         return found
 
+    def _row_warnings(self, estimate: LoglikEstimate) -> list[ResultWarning]:
+        found, worst = [], int(np.nanargmin(estimate.ess))
+        if estimate.failure or estimate.ess[worst] < min(10, 1 + self.particles / 100):
+            series, row = [(series, row) for series in self.problem.series for row in range(len(series))][worst]
+            what = f"At {series.describe(row)} only {estimate.ess[worst]:.1f} of {self.counts[worst]} particles count"
+            if self.partition and estimate.blocks:
+                what += f" in the block {list(self.partition.members)[estimate.blocks.ess.argmin()]}"
+            what = f"In some replicates {estimate.failure[0]}" if estimate.failure else what
+            remedy = "Check that row for an outlier, allow for wild values with mixture(...), or use more particles."
+            found.append(ResultWarning("particle-collapse", f"{what}. {remedy}"))
+        return found
+
     def final_states(self, values: np.ndarray, series: Series, size: int, seed: int) -> np.ndarray:
         system = self._started(values, series, seed)
         if system.kernel.loglik[system.kernel.filter(0, len(series)) - 1] == -np.inf:
             return np.full((len(self.model.tracked), size), np.nan)
-        chosen, columns = (
-            systematic(system.kernel.weights(), np.random.default_rng(seed).random(), size),
-            system.columns(),
-        )
-        return np.array([columns[name][chosen] for name in self.model.tracked]).reshape(-1, size)
+        tracked = system.gathered(system.drawn(np.random.default_rng(seed), size))[: len(self.model.tracked)]
+        system.make_natural(tracked)
+        return tracked.reshape(-1, size)
 
     def paths(self, values: np.ndarray, seed: int) -> list[np.ndarray]:
         """For each series, the line of one particle drawn from the filter that `loglik` runs with this seed.
@@ -275,7 +320,8 @@ def _run_panel(panel: Panel, strict: bool, threads: int) -> Run:
         end = panel.bounds[panel.series_of_row[row] + 1]
         dead[row:end], reached[row + 1 : end] = True, False
     sizes = np.where(panel.given & ~dead, panel.size, kernel.ess)
-    return Run(np.where(dead, -np.inf, panel.row_logliks()), np.where(reached, sizes, np.nan), failure)
+    logliks = np.where(dead, -np.inf, panel.row_logliks())
+    return Run(logliks[:, None], np.where(reached, sizes, np.nan)[:, None], failure)
 
 
 def _run(particle_filter: ParticleFilter, unit: tuple[np.ndarray, int, bool, int]) -> Run:

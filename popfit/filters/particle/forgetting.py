@@ -36,7 +36,8 @@ class Forgetting:
         near_the_end = row + 2 * length >= self._last  # so that a cut would save next to nothing
         if length < self._length or near_the_end or length * len(system.model.tracked) * TEST_LINES > TEST_VALUES:
             return 0
-        if not _has_forgotten(self.genealogy.trace(self.genealogy.thinned(TEST_LINES), last=length + 1)):
+        lines = self.genealogy.trace(self.genealogy.thinned(TEST_LINES), last=length + 1)
+        if not all(_has_forgotten(lines[:, block]) for block in self.genealogy.blocks):
             self._length = math.ceil(1.25 * length)
             return 0
         self._ends.append(row)

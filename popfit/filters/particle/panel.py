@@ -201,6 +201,6 @@ class Panel(Particles):
 
 def make_panel(problem: Problem, all_series: Sequence[Series], size: int, engine: EngineName) -> Panel | None:
     """The series in one kernel; None if there is only one, or each must be started on its own."""
-    program = restarting_program(problem.model) if len(all_series) > 1 else None
+    program = restarting_program(problem.model) if len(all_series) > 1 and not problem.blocks else None
     panel = program and Panel(problem, all_series, size, engine, program)
     return panel if panel and panel.usable else None

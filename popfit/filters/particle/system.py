@@ -58,6 +58,15 @@ class Particles:
         with np.errstate(over="ignore"):
             return {name: np.exp(column) if name in self.logged else column for name, column in named}
 
+    def drawn(self, rng: np.random.Generator, size: int | None = None) -> np.ndarray:
+        """The positions of particles drawn by each block's weights, as (blocks, size)."""
+        blocks = range(len(self.program.partition))
+        return np.array([systematic(self.kernel.weights(block), rng.random(), size) for block in blocks])
+
+    def gathered(self, positions: np.ndarray) -> np.ndarray:
+        """The kernel's columns, with each block's taken from its own row of `positions`."""
+        return np.array([x[positions[block]] for x, block in zip(self.kernel.x, self.program.block_of, strict=True)])
+
     def make_natural(self, tracked: np.ndarray) -> None:
         """Takes the tracked quantities, along the first axis, from the engine's scale to the natural one in place."""
         with np.errstate(over="ignore"):
@@ -84,7 +93,9 @@ class ParticleSystem(Particles):
         self.weighed = self.timeline.without_values(slice(series.given))
         super().__init__(model, program or build_program(model), self.weighed, size, engine)
         self.inputs: dict[str, Any] = {}
-        self._row_density = Evaluator([row_density(model)])
+        self._blocks = [set(block.columns) for block in self.program.blocks] or [{*model.flat, *model.observe}]
+        observed = ({name: e for name, e in model.observe.items() if name in block} for block in self._blocks)
+        self._row_densities = Evaluator(row_density(replace(model, observe=own)) for own in observed)
         self._stationary = stationary_start(model)
         self._modes: dict[str, Modes] = {}
 
@@ -97,9 +108,10 @@ class ParticleSystem(Particles):
         self.inputs = dict(inputs)
         if len(self.program.columns) > len(self.program.initial):
             filled = {**inputs, **(own or {})}
-            self.kernel.x = np.array(
-                [np.broadcast_to(filled.get(name, 0.0), self.size) for name in self.program.columns]
-            )
+            x = np.empty((len(self.program.columns), self.size))
+            for column, name in zip(x, self.program.columns, strict=True):
+                column[:] = filled.get(name, 0.0)
+            self.kernel.x = x
         self.kernel.initialise(np.array([inputs[name] for name in self.program.inputs], dtype=float), seed)
         if self._stationary is not None:
             at_t0 = self.inputs | self.timeline.named(self.timeline.origin)
@@ -124,19 +136,23 @@ class ParticleSystem(Particles):
         """Why the filter stopped after this row, if it had to."""
         if not self.kernel.faults[row] and self.kernel.loglik[row] > -np.inf:
             return None
-        explain = explain_fault if self.kernel.faults[row] else explain_death
-        return explain(self.model, self.series, self.timeline, row, self.inputs | self.columns())
+        known = self.inputs | self.columns()
+        if self.kernel.faults[row]:
+            return explain_fault(self.model, self.series, self.timeline, row, known)
+        dead = self._blocks[int(self.kernel.block_loglik[row].argmin())]
+        return explain_death(self.model, self.series, self.timeline, row, known, dead)
 
     def _condition(self, seed: int) -> None:
         """Draws the flat states given the first observation, by importance sampling and resampling.
 
         The proposal is logistic, around the mode of that observation's density. Under a flat prior, a particle's
-        weight is the observation's density over the proposal's.
+        weight is the observation's density over the proposal's. Each block is resampled by its own weights.
         """
         rng, columns = np.random.default_rng([seed, 1]), self.columns()
         rows = [self.timeline.named(record) for record in self.timeline.rows[: self.series.given]]
         typical = {name: np.median(v) if np.ndim(v) else v for name, v in (self.inputs | columns).items()}
-        log_proposal = np.zeros(self.size)
+        block_of = dict(zip(self.program.columns, self.program.block_of, strict=True))
+        log_proposals = np.zeros((len(self._blocks), self.size))
         exact = self._read_exactly(self.inputs | columns | rows[0])
         columns |= exact
         typical |= {state: np.median(column) for state, column in exact.items()}
@@ -144,12 +160,14 @@ class ParticleSystem(Particles):
             located, standard = self._mode(state, typical, rows), rng.logistic(size=self.size)
             working = located.mode[0] + 0.8 * located.sd[0] * standard
             columns[state] = np.exp(working) if state in self.model.logged else working
-            log_proposal -= np.abs(standard) + 2 * np.log1p(np.exp(-np.abs(standard)))
-        log_weights = sum(self._row_density(self.inputs | columns | row)[0] for row in rows) - log_proposal
-        log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-        if log_weights.max() > -np.inf:
-            chosen = systematic(np.exp(log_weights - log_weights.max()), rng.random())
-            columns = {name: column[chosen] for name, column in columns.items()}
+            log_proposals[block_of[state]] -= np.abs(standard) + 2 * np.log1p(np.exp(-np.abs(standard)))
+        by_row = [self._row_densities(self.inputs | columns | row) for row in rows]
+        for block, log_proposal in enumerate(log_proposals):
+            log_weights = sum(densities[block] for densities in by_row) - log_proposal
+            log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
+            if log_weights.max() > -np.inf:
+                chosen = systematic(np.exp(log_weights - log_weights.max()), rng.random())
+                columns |= {name: column[chosen] for name, column in columns.items() if block_of[name] == block}
         self.put(columns)
 
     def _read_exactly(self, row: dict[str, Any]) -> dict[str, np.ndarray]:

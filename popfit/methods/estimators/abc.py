@@ -29,6 +29,7 @@ from popfit.errors import ComputationError, InputError, ResultWarning, listing
 from popfit.methods.base import Method
 from popfit.methods.bayes.posterior import posterior_result, prior_table
 from popfit.methods.bayes.priors import draw_prior, require_priors
+from popfit.methods.intervals.mixture import effective_size
 from popfit.methods.monte_carlo.probes import ProbeList, Probes
 from popfit.methods.monte_carlo.simulator import LazySimulator
 from popfit.parallel import Runner, stream, subseed
@@ -56,7 +57,7 @@ class Population(NamedTuple):
 
     @property
     def ess(self) -> float:
-        return float(1 / np.square(self.weights).sum())
+        return effective_size(self.weights)
 
     def kernel_root(self) -> np.ndarray:
         """A square root of V."""

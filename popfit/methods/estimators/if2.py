@@ -24,7 +24,7 @@ import pandas as pd
 from pydantic import Field
 
 from popfit.errors import ResultWarning, amount
-from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter, require_finite
+from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
 from popfit.filters.particle.system import particle_engine, particle_work
 from popfit.methods.estimates import add_uncertainty
 from popfit.methods.exact.objective import bounded_coordinates
@@ -43,7 +43,8 @@ from popfit.methods.monte_carlo.quadratic import (
     no_quadratic_warning,
     noise_warnings,
 )
-from popfit.methods.search.ascent import Ascent, Goal, Round
+from popfit.methods.search.ascent import Goal, Round
+from popfit.methods.search.ascents import new_ascent
 from popfit.methods.search.contest import Contest, agree, goals
 from popfit.methods.search.filters import EFFORTS, Effort, EffortName, Filters, filters_in_a_round, work_of_a_particle
 from popfit.methods.search.held import HeldSearch
@@ -159,9 +160,20 @@ class If2(ParticleMethod):
             return Schedule(cooling_factors(COOLING_ITERATIONS, after_fifty), MOST_UNCOOLED, BATCH)
         return Schedule(cooling_factors(SHORT_COOLING, None), SHORT_UNCOOLED, SHORT_BATCH)
 
+    def _iterations(self) -> int:
+        """About how many iterations a search takes."""
+        return self.options.iterations or (100 if self.small else 20)
+
+    def _iterated(self, starts: np.ndarray, heat: float, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+        """The traces of iterated filtering from these starts, and its cooling factors."""
+        sds, show = heat * self._perturbation_sds(), partial(self._show, runner)
+        return iterate(self.iterated_filter(), starts, sds, self._schedule(), runner, show)
+
+    def _first_filter(self) -> ParticleFilter:
+        return self.particle_filter(self.options.particles or SEARCH_PARTICLES, FILTER_RUNS)
+
     def _filters(self, runner: Runner) -> Filters:
-        engine = particle_engine(self.problem, self.options.particles or SEARCH_PARTICLES, FILTER_RUNS)
-        return Filters(self.problem, engine, runner, even=bool(self.options.particles))
+        return Filters(self._first_filter(), runner, even=bool(self.options.particles))
 
     def _show(self, runner: Runner, loglik: float, point: np.ndarray) -> None:
         self.show_best(runner, loglik, self.space.natural(point))
@@ -173,8 +185,7 @@ class If2(ParticleMethod):
         if not method.small:
             filters = method._filters(Runner())
             rough, _ = goals(filters, self.effort, self.options.particles)
-            bounded = bounded_coordinates(space)
-            ascent = Ascent(filters.rows, space.start, bounded, rough.particles, "refit", learn=filters.learn)
+            ascent = new_ascent(filters, space.start, rough.particles, "refit")
             ascent.reach(rough)
             return space.natural(ascent.point)
         iterated = method.iterated_filter()
@@ -187,7 +198,7 @@ class If2(ParticleMethod):
         if self.small:
             self.iterated_filter()
         else:
-            self._filters(Runner()).of(SEARCH_PARTICLES)
+            self._first_filter()
 
     def held_search(self, root: Expr, values: np.ndarray, runner: Runner) -> Callable[[float, str], np.ndarray]:
         filters = self._filters(runner)
@@ -220,8 +231,7 @@ class If2(ParticleMethod):
 
     def _starts(self, spread: float, runner: Runner) -> np.ndarray:
         """The spec's values, and the best of some points scattered around them."""
-        screen = self.particle_filter(self.options.particles or SEARCH_PARTICLES, FILTER_RUNS)
-        loglik = self._objective(screen, runner, "Choosing starts")
+        loglik = self._objective(self._first_filter(), runner, "Choosing starts")
         return choose_starts(lambda points: loglik(points, "starts"), self.space.start, self.effort.starts, spread, 6)
 
     def _announce(self, runner: Runner) -> None:
@@ -230,9 +240,8 @@ class If2(ParticleMethod):
         first = stated or SEARCH_PARTICLES
         most = goals(filters, effort, stated)[1].particles
         last = stated or int(np.clip(10 * sum(map(len, self.problem.series)) / effort.noise**2, first, most))
-        iterations = self.options.iterations or (100 if self.small else 20)
         rounds = 4 * effort.level_rounds + effort.starts
-        runs = 2 * effort.starts * iterations + rounds * filters_in_a_round(self.problem) * last / first
+        runs = 2 * effort.starts * self._iterations() + rounds * filters_in_a_round(self.problem) * last / first
         work = f"{effort.starts} starts, then some {rounds} rounds of {filters_in_a_round(self.problem)} filters"
         one_filter = partial(filters.of(first).loglik, self.space.values, 0)
         runner.expect_calls(f"{work} of up to {most:,} particles", runs, one_filter, filters_in_a_round(self.problem))
@@ -244,20 +253,21 @@ class If2(ParticleMethod):
             result = self.loglik(space.values, runner)
             result.command, result.maximised, result.converged = "fit", True, True
             return result
-        sds, heat = self._perturbation_sds(), 0.5 if earlier else 1.0
         self._announce(runner)
-        starts, show = self._starts(0.1 if earlier else 0.6, runner), partial(self._show, runner)
-        traces, cooling = iterate(self.iterated_filter(), starts, heat * sds, self._schedule(), runner, show)
+        starts, heat = self._starts(0.1 if earlier else 0.6, runner), 0.5 if earlier else 1.0
+        traces, cooling = self._iterated(starts, heat, runner)
 
         # The spec's own start competes with the ends, in case the searches have only made it worse.
-        only_iterated = bool(options.iterations) and (self.small or not options.standard_errors)
+        only_iterated = bool(cooling.size and options.iterations) and (self.small or not options.standard_errors)
         if self.small or only_iterated:
             scorer = self.scorer(space.natural(leader(traces)[1]), runner)
         else:
-            scorer = self.particle_filter(options.particles or SEARCH_PARTICLES, FILTER_RUNS)
-        candidates, seed = np.vstack([ends_of(traces), starts[:1]]), subseed(self.problem.seed, "ends")
+            scorer = self._first_filter()
+        candidates = np.vstack([ends_of(traces) if cooling.size else starts, starts[:1]])
+        seed = subseed(self.problem.seed, "ends")
         scores = scorer.estimates(list(space.natural(candidates)), options.replicates, seed, runner)
-        require_finite(max(scores, key=lambda score: score.loglik))
+        best = int(np.argmax([score.loglik for score in scores]))
+        self.require_survivors(scorer, space.natural(candidates[best]), scores[best])
         if only_iterated or (self.small and self._agreeing(scores[:-1]) >= self.effort.agreeing):
             searches = self._finish_by_quadratic(traces, candidates, scores, scorer, runner)
         else:
@@ -375,9 +385,7 @@ class If2(ParticleMethod):
         """Add the default intervals. Importance sampling averages noise away, so its filters may be smaller."""
         enough = math.ceil(scorer.particles * (quadratic.noise / INTEGRATING_SD) ** 2)
         particles = min(max(enough, SEARCH_PARTICLES), scorer.particles)
-        loglik = self._objective(
-            ParticleFilter(self.problem, scorer.engine, particles, scorer.shares), runner, "Finding the intervals"
-        )
+        loglik = self._objective(scorer.resized(particles, scorer.shares), runner, "Finding the intervals")
         noisier = quadratic._replace(noise=quadratic.noise * math.sqrt(scorer.particles / particles))
         work = particle_work(self.problem, particles) if self.small else particles * work_of_a_particle(self.problem)
         add_default_intervals(result, self, loglik, noisier, work, independent=True)

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from popfit.engines.interface import EngineName
-from popfit.engines.program import Program, build_program
+from popfit.engines.program import Program
+from popfit.filters.particle.blocks import filtering_program
 from popfit.filters.particle.system import ParticleSystem
 from popfit.model.distributions import primitive
 from popfit.model.expr import Expr, symbol
@@ -75,12 +76,16 @@ class AugmentedSystem:
         self._keeps_natural = keeps_natural(model, series)
 
         program = augmented_program(
-            build_program(model), model, self.space, walks[self.coordinates], self._keeps_natural
+            filtering_program(problem), model, self.space, walks[self.coordinates], self._keeps_natural
         )
-        self.system = ParticleSystem(model, series, size, engine, program)
+        self.system = ParticleSystem(model, series, size, engine, self.placed(program))
         self.kernel = self.system.kernel
         first = program.columns.index(self._theta_names[0])
         self.theta = slice(first, first + len(self.coordinates))  # where the parameters lie in `kernel.x`
+
+    def placed(self, program: Program) -> Program:
+        """The program with the parameters' columns in their blocks, if it has any."""
+        return program
 
     def start(self, swarm: np.ndarray, sds: np.ndarray, seed: int) -> None:
         """Draw each particle's initial state from its own parameters. `swarm` is (all coordinates, particles)."""

@@ -15,7 +15,7 @@ Each iteration multiplies the swarm's density by the likelihood, roughly, and bl
 falls to 0 the swarm gathers at the maximum. The perturbed model's log-likelihood is sum_n log(mean_j w_n^j).
 
 Several series are filtered in turn, each resampling only the parameters that it sees (Bretó and others 2020). The loop
-over rows is in augmented.py and augmented_panel.py, and the choice of sigma_m is in search/schedule.py.
+over rows is in augmented.py, augmented_panel.py and augmented_blocks.py; search/schedule.py chooses sigma_m.
 """
 
 from __future__ import annotations
@@ -28,9 +28,12 @@ import numpy as np
 from popfit.engines.interface import EngineName
 from popfit.filters.particle.panel import restarting_program
 from popfit.methods.monte_carlo.augmented import AugmentedSystem
+from popfit.methods.monte_carlo.augmented_blocks import AugmentedBlocks
 from popfit.methods.monte_carlo.augmented_panel import AugmentedPanel, alike_series
 from popfit.parallel import stream, subseed
 from popfit.spec.problem import Problem, Series
+
+Augmented = AugmentedSystem | AugmentedPanel | AugmentedBlocks
 
 
 def initial_value_parameters(problem: Problem) -> np.ndarray:
@@ -54,22 +57,24 @@ class IteratedFilter:
     def __init__(self, problem: Problem, engine: EngineName, particles: int) -> None:
         self.problem, self.engine, self.particles = problem, engine, particles
         self.initial_only = initial_value_parameters(problem)
-        self._systems: list[AugmentedSystem | AugmentedPanel] = []
+        self._systems: list[Augmented] = []
         self.systems()  # compiles here, before any worker is started
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_systems": []}
 
-    def systems(self) -> list[AugmentedSystem | AugmentedPanel]:
+    def systems(self) -> list[Augmented]:
         """The particles of the series that have a free parameter, as few panels as will hold them."""
         if not self._systems:
             self._systems = [system for group in alike_series(self.problem) for system in self._systems_of(group)]
         return self._systems
 
-    def _systems_of(self, group: list[Series]) -> Sequence[AugmentedSystem | AugmentedPanel]:
+    def _systems_of(self, group: list[Series]) -> Sequence[Augmented]:
         problem, walks = self.problem, ~self.initial_only
         if not any(p.series in (None, group[0].name) for p in problem.space.coordinates):
             return []
+        if problem.blocks:
+            return [AugmentedBlocks(problem, series, self.particles, self.engine, walks) for series in group]
         if len(group) > 1 and (restarting := restarting_program(problem.model)):
             together = AugmentedPanel(problem, group, self.particles, self.engine, restarting, walks)
             if together.panel.usable:

@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfit.filters.particle.filter import LoglikEstimate
-from popfit.methods.exact.objective import bounded_coordinates
 from popfit.methods.monte_carlo.quadratic import Quadratic
 from popfit.methods.search.ascent import Ascent, Goal
+from popfit.methods.search.ascents import new_ascent, peak_of
 from popfit.methods.search.filters import FEWEST_PARTICLES, Effort, Filters, particles_for
-from popfit.methods.search.peak import examine, last_rounds, rise_left
+from popfit.methods.search.peak import last_rounds, rise_left
 
 ROUGH_NOISE, FINE_NOISE, FINEST_NOISE = 2.0, 0.7, 0.25  # sds of one filter. The last is aimed for only if it is cheap
 ROUGH_SHARE, CHEAP_SHARE = 0.3, 0.04  # of the most work for a round
@@ -71,9 +71,9 @@ class Contest:
         self.filters, self.effort, self.replicates, self._show = filters, effort, replicates, show
         self.rough, self.fine = goals(filters, effort, particles)
         self._cheap = particles or particles_for(filters.problem, effort, CHEAP_SHARE)
-        bounded, first = bounded_coordinates(filters.problem.space), particles or FEWEST_PARTICLES
+        first = particles or FEWEST_PARTICLES
         self.entrants = [
-            Entrant(Ascent(filters.rows, point, bounded, first, f"ascent {k}", learn=filters.learn), score)
+            Entrant(new_ascent(filters, point, first, f"ascent {k}"), score)
             for k, (point, score) in enumerate(zip(points, scores, strict=True))
         ]
         self.best = self._ranked()[0]
@@ -221,7 +221,7 @@ class Contest:
             if not self.best.ascent.rounds:
                 return None
             with self.filters.runner.task("Measuring the peak"):
-                peak = examine(self.best.ascent, checks=3 if self.filters.work < CHEAP_SHARE * self.effort.work else 1)
+                peak = peak_of(self.best.ascent, checks=3 if self.filters.work < CHEAP_SHARE * self.effort.work else 1)
             if peak.higher is None:
                 break
             if last or not self._may_work():

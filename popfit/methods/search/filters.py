@@ -7,16 +7,18 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from popfit.engines.interface import EngineName
 from popfit.filters.particle.allocation import allocate
+from popfit.filters.particle.blocks import partition, users_of
 from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
 from popfit.filters.particle.system import particle_work
+from popfit.methods.search.block_design import Usage
 from popfit.parallel import Runner, subseed
 from popfit.spec.problem import Problem
 
 EffortName = Literal["quick", "normal", "thorough"]
 ROW_WORK = 20  # of weighing and resampling one particle, in steps of a one-state model
 FEWEST_PARTICLES = 1000
+WORTH_SHARING = 1.5  # the least factor by which blocks that share their filters must make a round cheaper
 NEAR_THE_PEAK = 25.0  # in log-likelihood, below the highest so far
 PILOTS = 16  # filters
 LEARNING = 0.3  # the weight of the latest round in each row's variance
@@ -48,9 +50,20 @@ def work_of_a_particle(problem: Problem) -> float:
     return particle_work(problem, 1001) - particle_work(problem, 1000) + ROW_WORK * sum(map(len, problem.series))
 
 
+def block_usage(problem: Problem) -> Usage | None:
+    """Which blocks use each coordinate, if enough can share their filters to make that worth its loss of precision."""
+    if not problem.blocks or not problem.space.size:
+        return None
+    blocks = partition(problem.model, problem.blocks)
+    users, numbers = users_of(blocks, problem.space), np.arange(len(blocks.members))
+    usage = Usage(np.array([np.isin(numbers, users[p.name]) for p in problem.space.coordinates]))
+    return usage if WORTH_SHARING * (2 * usage.count + 16) < 2 * problem.space.size + 12 else None
+
+
 def filters_in_a_round(problem: Problem) -> int:
-    """Two along each axis, and a dozen at the centre and the trial steps."""
-    return 2 * problem.space.size + 12
+    """Two along each axis, or each colour of axes, and a dozen or more at the centre and the trial steps."""
+    usage = block_usage(problem)
+    return 2 * usage.count + 16 if usage else 2 * problem.space.size + 12
 
 
 def particles_for(problem: Problem, effort: Effort, share: float) -> int:
@@ -63,19 +76,21 @@ def particles_for(problem: Problem, effort: Effort, share: float) -> int:
 class Filters:
     """Unperturbed filters at points of the working scale, each a unit of work. `work` is that of all so far.
 
-    Unless they are `even`, they learn from each round of scoring which rows need the particles.
+    They are resized from the `first`. Unless they are `even`, they learn from each round of scoring which rows need
+    the particles.
     """
 
-    def __init__(self, problem: Problem, engine: EngineName, runner: Runner, even: bool) -> None:
-        self.problem, self.engine, self.runner, self.even, self.work = problem, engine, runner, even, 0.0
-        self._each, self._latest = work_of_a_particle(problem), dict[int, ParticleFilter]()
+    def __init__(self, first: ParticleFilter, runner: Runner, even: bool) -> None:
+        self.problem, self.runner, self.even, self.work = first.problem, runner, even, 0.0
+        self.usage, self._first = block_usage(self.problem), first
+        self._each, self._latest = work_of_a_particle(self.problem), {first.particles: first}
         self._variances: np.ndarray | None = None  # of each row, for one particle
         self._shares: np.ndarray | None = None
         self._highest = -math.inf
 
     def of(self, particles: int) -> ParticleFilter:
         """The filter with so many particles in the mean row. Only the latest two are kept, to save memory."""
-        found = self._latest.pop(particles, None) or ParticleFilter(self.problem, self.engine, particles, self._shares)
+        found = self._latest.pop(particles, None) or self._first.resized(particles, self._shares)
         self._latest = dict([*self._latest.items()][-1:]) | {particles: found}
         return found
 
@@ -99,7 +114,12 @@ class Filters:
 
     def rows(self, points: np.ndarray, particles: int, label: str) -> np.ndarray:
         """Each row's conditional log-likelihood, (points, rows), from one filter a point. NaN points are impossible."""
-        rows = np.full((len(points), sum(map(len, self.problem.series))), -np.inf)
+        return np.asarray(self.cells(points, particles, label).sum(axis=2))
+
+    def cells(self, points: np.ndarray, particles: int, label: str) -> np.ndarray:
+        """The same for each block apart, as (points, rows, blocks)."""
+        blocks = len(self._first.partition.members) if self._first.partition else 1
+        rows = np.full((len(points), sum(map(len, self.problem.series)), blocks), -np.inf)
         possible = np.flatnonzero(~np.isnan(points).any(axis=1))
         values = self.problem.space.natural(points)
         units = [(values[k], subseed(self.problem.seed, label, int(k))) for k in possible]
@@ -115,4 +135,4 @@ class Filters:
 
 
 def _rows(particle_filter: ParticleFilter, unit: tuple[np.ndarray, int]) -> np.ndarray:
-    return particle_filter.run(*unit, strict=False).loglik
+    return particle_filter.run(*unit, strict=False).block_loglik

@@ -7,12 +7,14 @@ finished neighbours leads, and with the axes of the nearer.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from popfit.methods.estimates import Link, limits_of
 from popfit.methods.exact.objective import Quantity, bounded_coordinates, slide_to_level
-from popfit.methods.search.ascent import Ascent, Goal
+from popfit.methods.search.ascent import Goal
+from popfit.methods.search.ascents import ascent_within
 from popfit.methods.search.filters import Filters
 from popfit.model.expr import Expr
 
@@ -58,13 +60,10 @@ class HeldSearch:
         if np.isnan(start).any():
             return np.full(len(self.space.parameters), np.nan)
 
-        def rows(points: np.ndarray, particles: int, name: str) -> np.ndarray:
-            return self.filters.rows(self._lift(points, value, start), particles, name)
-
         if self.space.size > 1:
             known_axes = self._axes[min(self._axes, key=lambda known: abs(known - u))] if self._axes else None
-            others, bounded = start[~self._held], self.bounded[~self._held]
-            ascent = Ascent(rows, others, bounded, self.particles, label, known_axes, self.filters.learn)
+            lift, free, tied = partial(self._lift, value=value, near=start), ~self._held, self._direction != 0
+            ascent = ascent_within(self.filters, lift, free, tied, start[free], self.particles, label, known_axes)
             ascent.reach(self.goal)
             point = self._lift(ascent.point[None], value, start)[0]
             if ascent.rounds and np.isfinite(point).all():

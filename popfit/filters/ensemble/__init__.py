@@ -1,0 +1,1 @@
+"""The ensemble Kalman filter: particles that are moved towards each observation, and never weighed."""
