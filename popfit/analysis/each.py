@@ -21,8 +21,8 @@ from popfit.spec.empty_series import check_observed
 from popfit.spec.problem import Problem
 
 _FIGURES = re.compile(r"(?<![\w.])-?\d[\d.,]*(e[-+]?\d+)?")
-TABLES = ("states", "fitted", "effects")
 SCORES = ("loglik", "loglik_se", "sse", "aic", "bic", "n_obs", "converged")
+TABLES = ("states", "fitted", "measured", "curves", "effects")
 MOST_COVARIANCE = 500  # parameters, past which the block-diagonal matrix is not written
 
 

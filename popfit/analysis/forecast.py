@@ -15,8 +15,10 @@ import pandas as pd
 
 from popfit import limits
 from popfit.analysis.fitted import Fitted, require_filter, require_name
+from popfit.analysis.history import history_table, recent_rows
 from popfit.analysis.horizon import check_covariates, with_horizon
 from popfit.analysis.outcomes import outcome_paths, quantities, sound_simulations, summaries
+from popfit.analysis.overlays import curves, measured_tables
 from popfit.analysis.risk import Threshold, risks
 from popfit.analysis.scenarios import Case, cases, common_observations, differences, timing_warnings
 from popfit.errors import ComputationError, ResultWarning, listing, shorten
@@ -69,8 +71,11 @@ def forecast(
             parts = np.array_split(draws, -(-len(draws) // DRAWS_A_UNIT))
             units = [(k, part, subseed(seed, n)) for n, part in enumerate(parts)]
             states = np.hstack(runner.map(_final_states, shared, units, label="Filtering"))
+        tables["history"].append(history_table(scorer, fitted.values, past, ahead, subseed(seed, "history")))
         baseline = None
         for case in cases(problem, whole, earliest[k]):
+            if not has_noise:
+                tables["curves"] += curves(case, fitted.values, past.times[recent_rows(past, ahead)][0])
             paths = _futures(fitted, case, len(past), values, states, seed)
             sound = _require_sound(case, paths)
             lost[case.name] = max(lost.get(case.name, 0.0), 1 - sound.mean())
@@ -84,7 +89,8 @@ def forecast(
             for columns in risks(problem.model, thresholds, paths[..., sound], draw[sound], reference):
                 tables["risk"].append(pd.DataFrame(case.column | rows | columns))
     result.warnings += _lost_warnings(lost)
-    result.tables = {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
+    result.tables = {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items() if parts}
+    result.tables |= measured_tables(problem, fitted.values)
     result.details["forecast"] = {"ahead": ahead, "simulations": len(values), "parameter_draws": source}
     return result
 

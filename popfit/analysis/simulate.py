@@ -10,6 +10,7 @@ import pandas as pd
 
 from popfit.analysis.file_form import in_file_form
 from popfit.analysis.outcomes import along, outcome_paths
+from popfit.analysis.overlays import curves
 from popfit.analysis.scenarios import Case, cases, common_observations, differences, timing_warnings
 from popfit.errors import ComputationError, shorten
 from popfit.filters.simulation import Simulated
@@ -29,7 +30,7 @@ def simulate(
     """The table `simulations` is in the file's form; `simulated` is on the natural scale, for the plot."""
     parts, shown, effects = defaultdict(list), [], []
     in_file = replace(problem, model=_with_drawn_effects(problem.model))
-    noise = process_noise, observation_noise
+    noise, between_rows = (process_noise, observation_noise), list[pd.DataFrame]()
     for k, series in enumerate(problem.series):
         baseline = None
         for case in cases(problem, series):
@@ -40,6 +41,8 @@ def simulate(
                 reported = along(quantities, case.problem, case.series, values, simulated.states)
             parts[case.name].append(in_file_form(in_file, series, simulated.y, reported))
             shown.append(joined(case.column, simulated_table(problem, series, simulated.y)))
+            if not process_noise or (problem.model.kind == "ode" and problem.model.deterministic):
+                between_rows += curves(case, values)
             if case.name is not None:
                 paths = outcome_paths(case.problem, case.series, values, simulated)
                 if baseline is None:
@@ -67,6 +70,8 @@ def simulate(
         "simulations": pd.concat(tables, ignore_index=True),
         "simulated": pd.concat(shown, ignore_index=True),
     }
+    if between_rows:
+        result.tables["curves"] = pd.concat(between_rows, ignore_index=True)
     if effects:
         result.tables["differences"] = pd.concat(effects, ignore_index=True)
         result.warnings += timing_warnings(problem, list(problem.series), [-np.inf] * len(problem.series))

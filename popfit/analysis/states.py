@@ -11,6 +11,7 @@ import pandas as pd
 from popfit.analysis.averaging import averaged_decodings
 from popfit.analysis.effects import take_effects, tracking_effects
 from popfit.analysis.fitted import Fitted
+from popfit.analysis.overlays import curve_tables, measured_tables
 from popfit.errors import PopfitError, ResultWarning
 from popfit.filters.decoding import KINDS, STATISTICS, Columns, Decoding
 from popfit.methods.tables import row_columns
@@ -78,6 +79,9 @@ def add_states(result: Result, fitted: Fitted, runner: Runner) -> None:
     if problem.model.reported:
         result.tables["states"] = states_table(problem, decodings)
     result.tables["fitted"] = fitted_table(problem, decodings)
+    result.tables |= measured_tables(problem, fitted.values)
+    if fitted.has_one_path:
+        result.tables |= curve_tables(problem, fitted.values)
 
 
 def _overlaid(at_estimates: Decoding, averaged: Decoding) -> Decoding:

@@ -20,6 +20,8 @@ from popfit.checkpoint import Checkpoint
 from popfit.engines import compiling
 from popfit.errors import InputError
 from popfit.parallel import Runner
+from popfit.report.bounds import readable
+from popfit.report.description import describe
 from popfit.report.files import json_text, read_result, result_files
 from popfit.report.folder import check_writable, checkpoint_path, write_folder
 from popfit.results import FORMAT, Result
@@ -116,7 +118,7 @@ class Session:
                     checkpoint.flush()  # so that --resume need only write
                     raise
                 checkpoint.discard()
-        for warning in result.warnings:
+        for warning in readable(result.warnings):
             reporter.warn(warning)
         if self.folder is not None:
             reporter.note(f"Wrote {self.folder}")
@@ -146,6 +148,7 @@ class Session:
             "observed_hash": observed_digest(problem),
             "continued": any(self.earlier),
             "notes": list(problem.notes),
+            "description": describe(problem),
             "seed": problem.seed,
             "engine": "compiled" if watch.used else "numpy",
             "versions": {"popfit": __version__, "python": platform.python_version()}
@@ -161,7 +164,7 @@ def _resolved(problem: Problem) -> dict[str, Any]:
         stated = (written.get("parameters") or {}).get(p.name)
         bounds = {key: end for key, end in (("min", p.low), ("max", p.high)) if np.isfinite(end) and not p.simplex}
         kept = (
-            {key: text for key, text in stated.items() if key in ("prior", "simplex")}
+            {key: text for key, text in stated.items() if key in ("prior", "simplex", "about", "unit")}
             if isinstance(stated, dict)
             else {}
         )

@@ -48,7 +48,7 @@ _QUOTED_LABEL = re.compile(r"""\s*(?:"[^"]*"|'[^']*'|`[^`]*`)(?=\s*[,\]])""")
 _SPELLINGS = {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "**": "^", "%%": "%"}
 _SPELLINGS |= {"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
 _OTHER_NAMES = {"ln": "log", "ceiling": "ceil", "pmin": "min", "pmax": "max", "plogis": "expit", "qlogis": "logit"}
-_NOT, _COMPARE, _UNARY = 3, 4, 7
+NOT_BINDING, _COMPARE, UNARY_BINDING = 3, 4, 7
 _BINARY: dict[str, tuple[int, Callable[[Expr, Expr], Expr]]] = {
     "or": (1, lambda a, b: a | b),
     "and": (2, lambda a, b: a & b),
@@ -65,6 +65,7 @@ _BINARY: dict[str, tuple[int, Callable[[Expr, Expr], Expr]]] = {
     "%": (6, modulo),
     "^": (8, lambda a, b: a**b),
 }
+BINDING = {sign: strength for sign, (strength, _) in _BINARY.items()}
 
 
 def parse(
@@ -119,28 +120,13 @@ def split_indices(text: str, start: int) -> tuple[list[str], int]:
     raise InputError("a '[' is never closed", "Add the ']'.")
 
 
-class _Parser:
-    def __init__(
-        self, text: str, label: str | None, strings: bool, template: bool, functions: Mapping[str, Callable[..., Expr]]
-    ) -> None:
-        self.text, self.label, self.functions = text, label, functions
-        self.strings, self.template = strings or template, template
-        self.position = self.depth = self.draws = 0
+class Tokens:
+    """An expression's text, read one token at a time. `kind` is a group of _TOKEN."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.position = text, 0
         self.kind = self.token = ""
         self.advance()
-
-    def whole(self) -> Expr:
-        parsed = self.expression(0)
-        if self.kind != "end":
-            raise self.unexpected()
-        if any(e.op == "multinomial" and (e is not parsed or not self.observing) for e in walk([parsed])):
-            remedy = "Write `counts[age]: multinomial(n, p[age])` under `observe`. In a process, use flows."
-            raise InputError("multinomial must be the whole of an observation", remedy)
-        return parsed
-
-    @property
-    def observing(self) -> bool:
-        return (self.label or "").startswith("observe.")
 
     def advance(self) -> str:
         passed = self.token
@@ -167,6 +153,37 @@ class _Parser:
             self.advance()
         return found
 
+    def keyword(self) -> str | None:
+        """Takes the `name =` that begins a named argument."""
+        if not (self.kind == "name" and re.match(r"\s*=(?!=)", self.text[self.position :])):
+            return None
+        name = self.advance()
+        self.advance()
+        return name
+
+
+class _Parser(Tokens):
+    def __init__(
+        self, text: str, label: str | None, strings: bool, template: bool, functions: Mapping[str, Callable[..., Expr]]
+    ) -> None:
+        super().__init__(text)
+        self.label, self.functions = label, functions
+        self.strings, self.template = strings or template, template
+        self.depth = self.draws = 0
+
+    def whole(self) -> Expr:
+        parsed = self.expression(0)
+        if self.kind != "end":
+            raise self.unexpected()
+        if any(e.op == "multinomial" and (e is not parsed or not self.observing) for e in walk([parsed])):
+            remedy = "Write `counts[age]: multinomial(n, p[age])` under `observe`. In a process, use flows."
+            raise InputError("multinomial must be the whole of an observation", remedy)
+        return parsed
+
+    @property
+    def observing(self) -> bool:
+        return (self.label or "").startswith("observe.")
+
     def close(self) -> None:
         if not self.accept(")"):
             raise InputError("a '(' is never closed", "Add the ')'.") if self.kind == "end" else self.unexpected()
@@ -188,7 +205,7 @@ class _Parser:
         while self.kind == "sign" and self.token in _BINARY and _BINARY[self.token][0] > weakest:
             sign = self.advance()
             strength, combine = _BINARY[sign]
-            right = self.expression(_UNARY if sign == "^" else strength)
+            right = self.expression(UNARY_BINDING if sign == "^" else strength)
             if strength == _COMPARE and compared is not None:
                 left = left & combine(compared, right)
             else:
@@ -199,11 +216,11 @@ class _Parser:
 
     def operand(self) -> Expr:
         if self.accept("-"):
-            return -self.expression(_UNARY)
+            return -self.expression(UNARY_BINDING)
         if self.accept("+"):
-            return self.expression(_UNARY)
+            return self.expression(UNARY_BINDING)
         if self.accept("not"):
-            return apply("not", self.expression(_NOT))
+            return apply("not", self.expression(NOT_BINDING))
         if self.accept("("):
             inner = self.expression(0)
             self.close()
@@ -323,9 +340,7 @@ class _Parser:
         if self.kind == "sign" and self.token == ")":
             return positional, named
         while True:
-            if self.kind == "name" and re.match(r"\s*=(?!=)", self.text[self.position :]):
-                keyword = self.advance()
-                self.advance()
+            if keyword := self.keyword():
                 if keyword in named:
                     raise InputError(f"the argument '{keyword}' is given twice", "Remove one.")
                 named[keyword] = self.expression(0)

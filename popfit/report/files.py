@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from popfit.errors import InputError, Place
 from popfit.report import manifest
+from popfit.report.description import description_of
 from popfit.report.folder import recover
 from popfit.report.page import page
 from popfit.report.spreadsheet import csv_bytes, read_csv
@@ -16,6 +17,9 @@ from popfit.report.summary import sheets
 from popfit.report.typeset import latex, markdown
 from popfit.results import FORMAT, Result, strict_json
 from popfit.spec.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TEXT_COLUMNS = ("parameter", "series", "state", "observable", "quantity", "name", "probe", "scenario")
 _REBUILT = ("estimates", "vcov", "correlation")  # tables that a Result makes from its own fields
@@ -26,10 +30,16 @@ def json_text(value: Any) -> str:
     return json.dumps(strict_json(value), indent=2, allow_nan=False) + "\n"
 
 
+def _with_meanings(result: Result) -> pd.DataFrame:
+    table, description = result.estimates, description_of(result)
+    meanings = [description.meaning(name) for name in table["parameter"]]
+    return table.assign(about=[about for about, _ in meanings], unit=[unit for _, unit in meanings])
+
+
 def result_files(result: Result, problems: Mapping[str, Problem], plots: bool) -> dict[str, bytes]:
     """`problems` are by the specs' names. The first says what to write."""
     problem = next(iter(problems.values()))
-    tables = {"estimates": result.estimates} | result.tables
+    tables = {"estimates": _with_meanings(result)} | result.tables
     for name, matrix in (("vcov", result.vcov), ("correlation", result.correlation)):
         if matrix is not None:
             tables[name] = matrix.reset_index(allow_duplicates=True)
@@ -42,7 +52,7 @@ def result_files(result: Result, problems: Mapping[str, Problem], plots: bool) -
     if formats:
         from popfit.report.plots import draw_all
 
-        for name, caption, images in draw_all(result, problem, formats):
+        for name, caption, images in draw_all(result, formats):
             files |= {f"{name}.{kind}": images[kind] for kind in formats}
             pictures[name] = caption, images["png"]
     texts["report.html"] = page(result, problems, pictures)

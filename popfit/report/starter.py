@@ -9,10 +9,10 @@ from typing import Any
 
 import yaml
 
-from popfit.spec.declaration import builtin_names, builtin_path
+from popfit.report.description import Description, describe
+from popfit.spec.declaration import builtin_names
 from popfit.spec.problem import Problem
 
-_COMMENTED = re.compile(r"^  (\w+):.*?# (.+)$", re.MULTILINE)
 _PLAIN = re.compile(r"[\w.][\w./-]*")
 _HINTS = {
     "t0": "0  # when the initial state holds; by default one spacing before the first row",
@@ -49,7 +49,7 @@ def starter_spec(problem: Problem, target: Path, method: str, methods: list[str]
 
     model, data, stated = written.pop("model"), written.pop("data"), written.pop("parameters", {})
     builtin = model in builtin_names()
-    meanings = dict(_COMMENTED.findall(builtin_path(model).read_text(encoding="utf-8"))) if builtin else {}
+    description = Description(**describe(problem))
     data |= {"file": relative(data["file"]), "time": layout.time}
     if not layout.line_list and not problem.model.elements:
         data["observe"] = layout.columns
@@ -68,7 +68,7 @@ def starter_spec(problem: Problem, target: Path, method: str, methods: list[str]
         if p.name not in stated:
             lines.append(
                 f"  # {p.name}: {{{'fixed' if p.fixed else 'start'}: {p.value:.4g}}}"
-                + (f"  # {meanings[p.symbol]}" if p.symbol in meanings else "")
+                + (f"  # {' '.join(meaning.split())}" if (meaning := description.in_words(p.name)) else "")
             )
     lines += [
         "",

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from popfit.report.bounds import bound_text, bounds_reached, is_at_bound
 from popfit.report.calibration import calibration_facts, calibration_sheets
+from popfit.report.description import description_of
 from popfit.report.effects import effects_sheets
 from popfit.report.text import TextTable, decimals, number
 from popfit.results import Result
+from popfit.spec.declaration import base_of
 
 _LIKELIHOODS = {
     "synthetic": "synthetic log-likelihood",
@@ -106,20 +109,30 @@ def _settings(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def estimates_sheet(result: Result) -> TextTable:
     everything, posterior = result.parameters | result.derived, result.details.get("posterior", {})
     value = "mean" if posterior else "estimate" if result.converged is not None else "value"
+    meanings, bounds = _meanings(result, everything), bounds_reached(result)
+    values = {
+        name: bound_text(bounds[name]) if name in bounds else number(found.estimate, found.se)
+        for name, found in everything.items()
+    }
     if result.interval is None:
-        rows = [[name, number(found.estimate, found.se), "fixed" * found.fixed] for name, found in everything.items()]
-        return TextTable("estimates", "Parameters", ["parameter", value, ""], rows)
+        rows = [[name, values[name], "fixed" * found.fixed] for name, found in everything.items()]
+        return TextTable("estimates", "Parameters", ["parameter", value, ""], rows, meanings=meanings)
 
     mixing = any("rhat" in row for row in posterior.values())
     last = ["R-hat", "ESS"] * mixing if posterior else ["interval"]
     header = ["parameter", value, "sd" if posterior else "se", "lower", "upper", *last]
     rows = []
     for name, found in everything.items():
-        cells, kind = [name, number(found.estimate, found.se)], result.interval_of(name)
+        cells, kind = [name, values[name]], result.interval_of(name)
         if found.fixed:
             cells.append("fixed")
         else:
             ends = ["open" if kind and end is None else number(end, found.se) for end in (found.lower, found.upper)]
+            if name in bounds:  # the end on that side is the bound too, though a search may have stopped short of it
+                ends = [
+                    values[name] if is_at_bound(end, found, bounds[name]) else text
+                    for end, text in zip((found.lower, found.upper), ends, strict=True)
+                ]
             cells += [number(found.se), *ends]
         if own := posterior.get(name):
             cells += [decimals(own.get("rhat"), 3), decimals(own.get("ess_bulk"), 0)]
@@ -128,7 +141,14 @@ def estimates_sheet(result: Result) -> TextTable:
         rows.append((cells + [""] * len(header))[: len(header)])
     level = f"{100 * result.details.get('level', 0.95):g}%"
     title = f"Estimates, with the {level} {'credible interval' if posterior else 'interval'}"
-    return TextTable("estimates", title, header, rows)
+    return TextTable("estimates", title, header, rows, meanings=meanings)
+
+
+def _meanings(result: Result, names: Iterable[str]) -> list[str]:
+    """Each name's `about` and `unit`. The elements of one name say them once."""
+    description = description_of(result)
+    own = [(base_of(name), description.in_words(name)) for name in names]
+    return ["" if k and own[k] == own[k - 1] else text for k, (_, text) in enumerate(own)]
 
 
 def _comparison(result: Result) -> TextTable:

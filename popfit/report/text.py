@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 MOST_ROWS = 60  # of one table; its CSV file has them all
 
 
 class TextTable(NamedTuple):
-    """The first `names` columns hold words, and the rest numbers. `file` has the whole table."""
+    """The first `names` columns hold words, and the rest numbers. `file` has the whole table.
+
+    `meanings` says what each row is, if the model gives an `about` or a `unit` of any.
+    """
 
     file: str
     title: str
     header: list[str]
     rows: list[list[str]]
     names: int = 1
+    meanings: Sequence[str] = ()
+
+    def columns(self) -> tuple[list[str], list[list[str]], list[bool]]:
+        """The header and the rows, with any meanings last, and whether each column holds words."""
+        words = [k < self.names for k in range(len(self.header))]
+        if not any(self.meanings):
+            return self.header, self.rows, words
+        rows = [[*row, meaning] for row, meaning in zip(self.rows, self.meanings, strict=False)]
+        return [*self.header, "meaning"], rows, [*words, True]
 
     def shortened(self) -> TextTable:
         if len(self.rows) <= MOST_ROWS:

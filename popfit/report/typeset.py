@@ -24,8 +24,9 @@ def latex(sheet: TextTable) -> str:
     def line(cells: list[str]) -> str:
         return " & ".join("".join(_LATEX.get(mark, mark) for mark in cell) for cell in cells) + r" \\"
 
-    columns = "l" * sheet.names + "r" * (len(sheet.header) - sheet.names)
-    body = [r"\hline", line(sheet.header), r"\hline", *map(line, sheet.rows), r"\hline"]
+    header, rows, words = sheet.columns()
+    columns = "".join("l" if is_words else "r" for is_words in words)
+    body = [r"\hline", line(header), r"\hline", *map(line, rows), r"\hline"]
     return "\n".join(
         [f"% {' '.join(sheet.title.split())}", rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}", ""]
     )
@@ -35,6 +36,7 @@ def markdown(sheet: TextTable) -> str:
     def text(cell: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&$~#])", r"\\\1", " ".join(cell.split()))
 
-    rule = ["---" if k < sheet.names else "---:" for k in range(len(sheet.header))]
-    lines = [list(map(text, sheet.header)), rule, *(list(map(text, row)) for row in sheet.rows)]
+    header, rows, words = sheet.columns()
+    rule = ["---" if is_words else "---:" for is_words in words]
+    lines = [list(map(text, header)), rule, *(list(map(text, row)) for row in rows)]
     return f"{text(sheet.title)}\n\n" + "".join(f"| {' | '.join(cells)} |\n" for cells in lines)

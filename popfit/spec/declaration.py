@@ -14,7 +14,15 @@ from popfit.model.elements import as_known, names_meant
 from popfit.model.parser import CONSTANTS, KEYWORDS, NAME
 from popfit.spec.document import Document, Key, read_document
 from popfit.spec.fields import validate
-from popfit.spec.schema import EventBlock, FlowBlock, ModelBlock, ParameterBlock, Parameters
+from popfit.spec.schema import (
+    EventBlock,
+    FlowBlock,
+    MeaningBlock,
+    ModelBlock,
+    ParameterBlock,
+    Parameters,
+    QuantityBlock,
+)
 
 BUILTIN_FOLDER = Path(__file__).parent.parent / "model" / "builtin"
 SECTIONS = (
@@ -46,7 +54,8 @@ class TableSource(NamedTuple):
 class Declaration:
     """Keys are as written, indices and all. `parameters` lists every layer's block for a key, the base model's first.
 
-    An entry whose value is None takes some labels out of a more general one.
+    An entry whose value is None takes some labels out of a more general one. `meanings` has each key's `about` and
+    `unit`, which the sections therefore lack.
     """
 
     name: str = "custom"
@@ -56,12 +65,15 @@ class Declaration:
     starts_at_first_row: bool = False
     simulator: Literal["euler", "gillespie"] = "euler"
     place: Place | None = None
+    about: str | None = None
+    meanings: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def add_parameters(self, blocks: Parameters, document: Document, *path: Key, inherited: bool) -> None:
         for written, block in blocks.items():
             name, place = unicodedata.normalize("NFC", written), document.place(*path, written)
             check_name(base_of(name), place)
             self.parameters.setdefault(name, []).append(Entry(block or ParameterBlock(), place, inherited))
+            self._add_meaning(name, block)
 
     def add_section(
         self, section: str, entries: dict[str, Any], document: Document, *path: Key, inherited: bool
@@ -72,6 +84,11 @@ class Declaration:
             check_name(name if section == "dimensions" else base_of(name), place)
             if "[" in name:
                 name = as_known(name, known)
+            self._add_meaning(name, value)
+            if only_describes(value):
+                self._require_known(name, section, place)
+                continue
+            value = _expression_of(value)
             if value is not None:
                 earlier = known[name].value if name in known else None
                 if earlier is not None and amends(value):
@@ -81,10 +98,30 @@ class Declaration:
             elif removed := names_meant(name, known):
                 for key in removed:
                     del known[key]
+                    self.meanings.pop(key, None)
             elif names_meant(base_of(name), known):
                 known[name] = Entry(None, place, inherited)
             else:
                 raise InputError(f"{section}.{name} is empty", "Give it a value, or remove the line.", place)
+
+    def _add_meaning(self, key: str, block: Any) -> None:
+        if isinstance(block, MeaningBlock) and block.meaning:
+            self.meanings[key] = self.meanings.get(key, {}) | block.meaning
+
+    def _require_known(self, key: str, section: str, place: Place) -> None:
+        bases = [base_of(known) for known in self.sections[section]]
+        if base_of(key) not in bases:
+            remedy = f"Give it a `{'rate' if section == 'flows' else 'value'}` too. {suggest(base_of(key), bases)}"
+            raise InputError(f"{section}.{key} is described, and not defined", remedy.strip(), place)
+
+
+def _expression_of(block: Any) -> Any:
+    return block.value if isinstance(block, QuantityBlock) else block
+
+
+def only_describes(block: Any) -> bool:
+    """Whether an entry gives `about` or `unit` and nothing else, and so leaves an inherited definition as it is."""
+    return isinstance(block, MeaningBlock) and set() < block.model_fields_set <= MeaningBlock.model_fields.keys()
 
 
 def base_of(key: str) -> str:
@@ -117,6 +154,10 @@ def builtin_path(name: str, place: Place | None = None) -> Path:
     return BUILTIN_FOLDER / f"{name}.yaml"
 
 
+def _defines_any(block: ModelBlock) -> bool:
+    return any(not only_describes(entry) for section in SECTIONS for entry in getattr(block, section).values())
+
+
 def declare(block: ModelBlock, document: Document, folder: Path) -> Declaration:
     """The model at the `model` key of a spec that lies in `folder`."""
     layers: list[tuple[ModelBlock, Document, tuple[Key, ...], Path]] = [(block, document, ("model",), folder)]
@@ -134,13 +175,13 @@ def declare(block: ModelBlock, document: Document, folder: Path) -> Declaration:
 
     declaration = Declaration(place=document.place("model"))
     if seen:
-        modified = any(getattr(block, section) for section in SECTIONS)
-        declaration.name = seen[0].stem + (" (extended)" if modified else "")
+        declaration.name = seen[0].stem + (" (extended)" if _defines_any(block) else "")
     for layer, source, at, home in layers:
         inherited = source is not document
         for parameter in [name for name, value in layer.parameters.items() if value is None]:
             for key in names_meant(parameter, declaration.parameters):
                 del declaration.parameters[key]
+                declaration.meanings.pop(key, None)
         kept: Parameters = {name: value for name, value in layer.parameters.items() if value is not None}
         declaration.add_parameters(kept, source, *at, "parameters", inherited=inherited)
         tables = {
@@ -150,6 +191,8 @@ def declare(block: ModelBlock, document: Document, folder: Path) -> Declaration:
         for section in SECTIONS:
             entries = tables if section == "tables" else getattr(layer, section)
             declaration.add_section(section, entries, source, *at, section, inherited=inherited)
+        if layer.about or _defines_any(layer):
+            declaration.about = layer.about  # that of the model which it changes would be untrue
         declaration.starts_at_first_row |= layer.t0 == "first"
         declaration.dt = layer.dt or declaration.dt
         declaration.simulator = layer.simulator or declaration.simulator

@@ -24,6 +24,8 @@ Key = str | int
 _EXAMPLE = "A spec is made of `key: value` lines, such as `model: gompertz` and `data: counts.csv`."
 _SHORTHANDS = {"data": "file", "covariates": "file", "method": "name", "model": "extends", "output": "folder"}
 _PARAMETERS = (("parameters",), ("model", "parameters"))
+_EQUATIONS = ("let", "initial", "step", "ode", "accumulate", "track", "observe", "derived")
+_VALUED = (*_PARAMETERS, ("derived",), *(("model", section) for section in _EQUATIONS))  # `name: x` sets its `value`
 # A label in brackets may hold a point or an equals sign, as in rho[St.Ives] and rho[>=65].
 _SETTING_PATH = re.compile(r"(?:\[[^\[\]]*\]|[^=])*")
 _POINT_BETWEEN_KEYS = re.compile(r"\.(?![^\[\]]*\])")
@@ -151,7 +153,7 @@ def _index(key: Key) -> int | None:
 def _with(node: Node, path: tuple[str, ...], depth: int, value: Node) -> Node:
     """A copy of `node`, which stands at the first `depth` keys of the path, with the rest of the path set."""
     if depth == len(path):
-        return _revalued(node, value) if path[:-1] in _PARAMETERS else value
+        return _revalued(node, value) if path[:-1] in _VALUED else value
     key, above, content = path[depth], path[:depth], node.content
     absent = replace(value, content=None)
     removing = value.content is None
@@ -186,7 +188,7 @@ def _revalued(parameter: Node, value: Node) -> Node:
 
 def _long_form(path: tuple[str, ...], place: Place) -> str:
     """The key that a single value at `path` is short for."""
-    if path[:-1] in _PARAMETERS:
+    if path[:-1] in _VALUED:
         return "value"
     if len(path) != 1 or path[0] not in _SHORTHANDS:
         name = ".".join(path)

@@ -12,7 +12,7 @@ from popfit.spec.fields import Block
 from popfit.spec.schema import SpecBlock
 
 _SCALAR = {"type": ["string", "number", "boolean"]}
-_SHORTHANDS = ("ParameterBlock", "DataBlock", "CovariatesBlock", "OutputBlock", "Probe")
+_SHORTHANDS = ("ParameterBlock", "QuantityBlock", "DataBlock", "CovariatesBlock", "OutputBlock", "Probe")
 
 
 def _loosened(schema: Any) -> Any:

@@ -129,6 +129,7 @@ def load(
         seed=secrets.randbits(32) if spec.seed is None else spec.seed,
         seeded=spec.seed is not None,
         scenarios=read_scenarios(spec.scenarios or {}, document, expansion, model),
+        declaration=expansion.declaration if expansion else None,
         dt_stated=stated_dt is not None,
         left_out=tuple(left_out),
         output=spec.output or OutputBlock(),
@@ -189,7 +190,8 @@ def _model(spec: SpecBlock, document: Document, expansion: Expansion | None) -> 
     if expansion is None:  # a method that needs no model checks the derived quantities itself
         observables = list(spec.data.observe if spec.data else ()) or ["cases"]
         written = {
-            name: parse(text or "", document.place("derived", name)) for name, text in (spec.derived or {}).items()
+            name: parse((entry and entry.value) or "", document.place("derived", name))
+            for name, entry in (spec.derived or {}).items()
         }
         return Model(NO_MODEL, "static", {}, dict.fromkeys(observables, NAN)), written
     equations = Equations(expansion)

@@ -17,6 +17,7 @@ from popfit.model.expr import Expr, substitute, symbol
 from popfit.model.model import Model
 from popfit.model.parameters import Space
 from popfit.model.scenarios import Scenarios
+from popfit.spec.declaration import Declaration
 from popfit.spec.document import Document
 from popfit.spec.schema import OutputBlock
 
@@ -181,6 +182,7 @@ class Problem:
     notes: tuple[str, ...] = ()
     warnings: tuple[ResultWarning, ...] = ()
     scenarios: Scenarios | None = None
+    declaration: Declaration | None = None  # the model as it was written, for reports
     dt_stated: bool = False  # by the spec or its model file
     left_out: tuple[Series, ...] = ()  # the series that have no observations, and nothing else to start from
     blocks: tuple[str, ...] = ()  # the dimensions whose labels a particle filter resamples apart; its method sets them

@@ -21,7 +21,22 @@ from popfit.spec.fields import (
 )
 
 
-class ParameterBlock(Block):
+class MeaningBlock(Block):
+    """What plots and tables say of a quantity. It has no effect on a fit."""
+
+    about: Text | None = Field(default=None, description="What it is, in a few words.")
+    unit: Text | None = Field(default=None, description="Its unit. The words `time unit` stand for that of the data.")
+
+    @property
+    def meaning(self) -> dict[str, str]:
+        return {key: text for key in MeaningBlock.model_fields if (text := getattr(self, key)) is not None}
+
+
+class QuantityBlock(MeaningBlock):
+    value: Text | None = Field(default=None, description="What `name: expression` sets.")
+
+
+class ParameterBlock(MeaningBlock):
     value: ByLabel[Number] | None = Field(
         default=None, description="What `name: 0.5` sets. A parameter that its model fixes stays fixed."
     )
@@ -66,10 +81,11 @@ def _flag_or_meanings(value: Any) -> Any:
 
 ColumnList = Annotated[str, BeforeValidator(_listed_columns), WithJsonSchema({"type": ["string", "number", "array"]})]
 Censoring = Annotated[Any, WithJsonSchema({"type": ["boolean", "object"]}), BeforeValidator(_flag_or_meanings)]
-Equations = dict[str, Text | None]
+_EXPRESSION = BeforeValidator(lambda value: value if isinstance(value, dict) else {"value": value})
+Equations = dict[str, Annotated[QuantityBlock, _EXPRESSION] | None]
 
 
-class FlowBlock(Block):
+class FlowBlock(MeaningBlock):
     source: Text | None = Field(default=None, alias="from", description="The compartment left. Omit it for an inflow.")
     to: OneOrMore[Text] | None = Field(
         default=None, description="The compartment entered, or several that each gain. Omit it for an outflow."
@@ -96,7 +112,9 @@ class ModelBlock(Block):
         default={}, description="Each dimension's labels, or their number, or `data`."
     )
     tables: dict[str, Any] = Field(default={}, description="Constants by label: a list, nested lists or a file.")
-    correlations: Equations = Field(default={}, description="Free correlation matrices, each with its dimension.")
+    correlations: dict[str, Text | None] = Field(
+        default={}, description="Free correlation matrices, each with its dimension."
+    )
     let: Equations = Field(default={}, description="Named expressions, in any order.")
     initial: Equations = Field(default={}, description="Each state at t0: an expression, a distribution or `flat`.")
     history: dict[str, OneOrMore[Text] | None] = Field(

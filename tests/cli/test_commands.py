@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[2]
 def test_fit_writes_the_documented_folder_and_prints_a_table(run):
     done = run("fit", "a.yaml", "--table", "latex", "--table", "markdown")
     folder = Path("results/a/fit")
-    names = ("estimates", "vcov", "correlation", "states", "fitted", "starts", "parameter_sample")
+    names = ("estimates", "vcov", "correlation", "states", "fitted", "measured", "starts", "parameter_sample")
     tables = {f"{name}.csv" for name in names}
     assert set(files(folder)) == tables | {
         "result.json",

@@ -2,20 +2,20 @@ about: Daily reports of an epidemic whose Rt drifts, with a reporting delay and 
 dimensions:
   day: [Mon, Tue, Wed, Thu, Fri, Sat, Sun]
 parameters:
-  latent: {fixed: 3, min: 0}  # mean days from infection to becoming infectious
-  infectious: {fixed: 3, min: 0}  # mean days of being infectious
-  delay: {fixed: 6, min: 0}  # mean days from becoming infectious to being reported
-  rho: {fixed: 0.25, min: 0, max: 1}  # share of infections that are reported
-  Rt_0: {start: 1.5, min: 0}  # Rt at t0
-  incidence_0: {start: 20, min: 0, guess: (first(cases) + 1) / rho}  # infections a day before t0
-  sigma: {start: 0.1, min: 0}  # sd of the change in log Rt over one day
-  k: {start: 20, min: 0}  # size of the negative binomial; smaller is noisier
-  share[day]: {start: 1, simplex: week}  # of a week's reports
+  latent: {fixed: 3, min: 0, about: mean latent period, unit: days}
+  infectious: {fixed: 3, min: 0, about: mean infectious period, unit: days}
+  delay: {fixed: 6, min: 0, about: mean delay from onset to report, unit: days}
+  rho: {fixed: 0.25, min: 0, max: 1, about: share of infections reported}
+  Rt_0: {start: 1.5, min: 0, about: Rt at t0}
+  incidence_0: {start: 20, min: 0, guess: (first(cases) + 1) / rho, about: infections before t0, unit: per day}
+  sigma: {start: 0.1, min: 0, about: sd of a day's change in log Rt}
+  k: {start: 20, min: 0, about: negative binomial size}  # smaller is noisier
+  share[day]: {start: 1, simplex: week, about: share of a week's reports}
 initial:
-  E: incidence_0 * latent
-  I: incidence_0 * infectious
-  unreported: incidence_0 * delay
-  Rt: Rt_0
+  E: {value: incidence_0 * latent, about: latent}
+  I: {value: incidence_0 * infectious, about: infectious}
+  unreported: {value: incidence_0 * delay, about: awaiting a report}
+  Rt: {value: Rt_0, about: reproduction number}
 step:
   Rt: Rt * exp(normal(0, sigma * sqrt(dt)))
 flows:

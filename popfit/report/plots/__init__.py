@@ -1,4 +1,4 @@
-"""Plots, each drawn from a result's tables. A drawing function's docstring is its caption."""
+"""Plots, each drawn from a result alone. A drawing function's docstring is its caption."""
 
 from __future__ import annotations
 
@@ -7,87 +7,131 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import matplotlib
-import pandas as pd
 from matplotlib.figure import Figure
 
-from popfit.errors import ResultWarning
-from popfit.report.plots import calibration, forecasts, likelihoods, residuals, samples, timelines
-from popfit.report.plots.canvas import LABELS, STYLE
-from popfit.report.plots.multiples import by_quantity, share_axes
-from popfit.results import Result
-from popfit.spec.problem import Problem
-
-Draw = Callable[[Result, Problem], Figure | None]
-
-PLOTS: tuple[tuple[str, str, Draw], ...] = (  # the table that it needs, its file's name, and how it is drawn
-    ("comparison", "comparison", likelihoods.comparison),
-    ("calibration", "power", calibration.power),
-    ("calibration", "ranks", calibration.ranks),
-    ("calibration", "calibration", calibration.intervals),
-    ("series", "series", likelihoods.by_series),
-    ("profile", "profile", likelihoods.profile),
-    ("surface", "surface", likelihoods.surface),
-    ("growth", "growth", timelines.growth),
-    ("fitted", "fit", timelines.fit),
-    ("states", "decoding", timelines.decoding),
-    ("forecast", "forecast", forecasts.forecast),
-    ("differences", "differences", forecasts.differences),
-    ("risk", "risk", forecasts.risk),
-    ("residuals", "residuals", residuals.residuals),
-    ("simulated", "simulations", timelines.simulations),
-    ("traces", "traces", samples.traces),
-    ("draws", "traces", samples.traces),
-    ("draws", "pairs", samples.posterior),
-    ("bootstrap", "bootstrap", samples.bootstrap),
-    ("probe_draws", "probes", samples.probes),
-    ("paths", "paths", timelines.paths),
-    ("rows", "rows", timelines.rows),
+from popfit.errors import PopfitWarning, ResultWarning
+from popfit.report.description import Description, described, description_of
+from popfit.report.plots import (
+    calibration,
+    compartments,
+    forecasts,
+    likelihoods,
+    residuals,
+    samples,
+    states,
+    timelines,
 )
-_UNDATED: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+from popfit.report.plots.canvas import LABELS
+from popfit.report.plots.layout import arrange
+from popfit.report.plots.multiples import by_quantity, name_once
+from popfit.report.plots.style import StyledFigure, styled
+from popfit.results import Result
 
 
-def draw_all(result: Result, problem: Problem, formats: Sequence[str]) -> Iterator[tuple[str, str, dict[str, bytes]]]:
+class Plot(NamedTuple):
+    """`table` is the one that it needs, if any. With `multiples`, its quantities may each get a figure of their own."""
+
+    table: str | None
+    name: str
+    draw: Callable[[Result, Description], StyledFigure | None]
+    multiples: bool = False
+
+
+PLOTS = (
+    Plot("comparison", "comparison", likelihoods.comparison),
+    Plot("calibration", "power", calibration.power),
+    Plot("calibration", "ranks", calibration.ranks),
+    Plot("calibration", "calibration", calibration.intervals),
+    Plot("series", "series", likelihoods.by_series),
+    Plot("profile", "profile", likelihoods.profile),
+    Plot("surface", "surface", likelihoods.surface),
+    Plot("growth", "growth", timelines.growth),
+    Plot("fitted", "fit", timelines.fit, multiples=True),
+    Plot("states", "decoding", states.decoding, multiples=True),
+    Plot("forecast", "forecast", forecasts.forecast, multiples=True),
+    Plot("differences", "differences", forecasts.differences, multiples=True),
+    Plot("risk", "risk", forecasts.risk),
+    Plot("residuals", "residuals", residuals.residuals),
+    Plot("simulated", "simulations", timelines.simulations, multiples=True),
+    Plot("traces", "traces", samples.traces),
+    Plot("draws", "traces", samples.traces),
+    Plot("draws", "pairs", samples.posterior),
+    Plot("bootstrap", "bootstrap", samples.bootstrap),
+    Plot("probe_draws", "probes", samples.probes),
+    Plot("paths", "paths", states.paths),
+    Plot("rows", "rows", timelines.rows),
+    Plot(None, "compartments", compartments.diagram),
+)
+_UNDRAWABLE = (ValueError, ArithmeticError)  # such as values too large for an axis
+_SAVING: dict[str, Any] = {
+    "png": {"pil_kwargs": {"compress_level": 4}},
+    "svg": {"metadata": {"Date": None}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+
+
+def figures(result: Result) -> dict[str, Figure]:
+    """The result's figures, by the names of their files. They are unknown to pyplot, and nothing is written."""
+    found: dict[str, Figure] = {}
+    for name, plot, make in _planned(result):
+        try:
+            if (figure := make()) is not None:
+                found[name] = figure
+        except _UNDRAWABLE as error:
+            warnings.warn(f"[no-plot] {_failure(name, plot, error).message}", PopfitWarning, stacklevel=2)
+    return found
+
+
+def draw_all(result: Result, formats: Sequence[str]) -> Iterator[tuple[str, str, dict[str, bytes]]]:
     """Each plot's name, caption, and images in PNG and the other formats. One that fails becomes a warning."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    for table, name, draw, part in _figures(result, problem):
+    for name, plot, make in _planned(result):
         try:
-            images = _rendered(draw, replace(result, tables=result.tables | {table: part}), problem, part, formats)
-        except (ValueError, ArithmeticError) as error:  # such as values too large for an axis
-            result.warnings.append(
-                ResultWarning(
-                    "no-plot", f"The {name} plot could not be drawn ({error}). Its numbers are in {table}.csv."
-                )
-            )
+            figure = make()
+            images = {kind: _image(figure, kind) for kind in dict.fromkeys(["png", *formats])} if figure else {}
+        except _UNDRAWABLE as error:
+            result.warnings.append(_failure(name, plot, error))
             continue
         if images:
-            yield name, " ".join((draw.__doc__ or "").split()), images
+            yield name, " ".join((plot.draw.__doc__ or "").split()), images
 
 
-def _figures(result: Result, problem: Problem) -> Iterator[tuple[str, str, Draw, pd.DataFrame]]:
-    """Each figure's table, name, drawing function and rows. A plot's further figures are numbered from 2."""
-    for table, name, draw in PLOTS:
-        if table in result.tables:
-            rows = result.tables[table]
-            for number, part in enumerate(
-                [rows] if draw is residuals.residuals else by_quantity(rows, problem.model), 1
-            ):
-                yield table, name if number == 1 else f"{name}-{number}", draw, part
+def _failure(name: str, plot: Plot, error: Exception) -> ResultWarning:
+    numbers = f" Its numbers are in {plot.table}.csv." if plot.table else ""
+    return ResultWarning("no-plot", f"The {name} plot could not be drawn ({error}).{numbers}")
 
 
-def _rendered(
-    draw: Draw, result: Result, problem: Problem, part: pd.DataFrame, formats: Sequence[str]
-) -> dict[str, bytes]:
-    """In matplotlib's own style, whatever the user's matplotlibrc says."""
-    images, defaults = {}, {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
-    with matplotlib.rc_context(defaults | STYLE), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of glyphs that the font lacks, and of empty axes
-        if (figure := draw(result, problem)) is not None:
-            if LABELS in part:
-                share_axes(figure, part, problem.model)
-            for kind in dict.fromkeys(["png", *formats]):
-                figure.savefig(buffer := io.BytesIO(), format=kind, metadata=_UNDATED[kind])
-                images[kind] = buffer.getvalue()
-    return images
+def _image(figure: Figure, kind: str) -> bytes:
+    with styled():
+        figure.savefig(buffer := io.BytesIO(), format=kind, **_SAVING[kind])
+    return buffer.getvalue()
+
+
+def _planned(result: Result) -> Iterator[tuple[str, Plot, Callable[[], StyledFigure | None]]]:
+    """Each figure's name, its plot, and a call that makes it. A plot's further figures are numbered from 2."""
+    result = described(result)
+    for plot in PLOTS:
+        if plot.table is not None and (plot.table not in result.tables or result.tables[plot.table].empty):
+            continue
+        if plot.table is None or not plot.multiples:
+            yield plot.name, plot, partial(_figure, plot, result, [])
+            continue
+        parts, left_out = by_quantity(result.tables[plot.table])
+        for number, part in enumerate(parts, 1):
+            own = replace(result, tables=result.tables | {plot.table: part})
+            name = plot.name if number == 1 else f"{plot.name}-{number}"
+            yield name, plot, partial(_figure, plot, own, left_out if number == len(parts) else [])
+
+
+def _figure(plot: Plot, result: Result, left_out: list[str]) -> StyledFigure | None:
+    description = description_of(result)
+    with styled():
+        if (figure := plot.draw(result, description)) is not None:
+            if plot.table is not None and LABELS in (rows := result.tables[plot.table]):
+                name_once(figure, rows, description)
+            figure.left_out += left_out
+            arrange(figure)
+    return figure

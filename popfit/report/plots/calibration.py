@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from popfit.analysis.calibration.statistics import RANK_DRAWS, WANTED_POWER
-from popfit.report.plots.canvas import BLUE, GREY, ORANGE, RED, label, legend, logarithmic, panels, whole_numbers
+from popfit.report.description import Description
+from popfit.report.plots.canvas import panels
+from popfit.report.plots.labels import label, quantity_label
+from popfit.report.plots.style import BLUE, GREY, ORANGE, RED, StyledFigure
+from popfit.report.plots.ticks import logarithmic, whole_numbers
 from popfit.results import Result
-from popfit.spec.problem import Problem
 
 MOST_INTERVALS = 100
 
@@ -35,7 +37,7 @@ def _view(fits: pd.DataFrame) -> tuple[float, float, bool]:
     return low - margin, high + margin, False
 
 
-def intervals(result: Result, problem: Problem) -> Figure:
+def intervals(result: Result, description: Description) -> StyledFigure:
     """The estimates and 95% intervals from simulated data sets of the greatest length, in order. An interval that is
     open, or wider than the panel, runs off it."""
     rows, groups = _longest(result)
@@ -56,12 +58,12 @@ def intervals(result: Result, problem: Problem) -> Figure:
             estimates = shown["estimate"][~given].clip(low, high)
             ax.plot(x[~given], estimates, "x", color=RED, markersize=3, label="no interval", clip_on=False)
         ax.plot(x, shown["truth"], color=ORANGE, label="truth")
-        ax.set(xlabel="data set", ylabel=label(name, 30))
+        ax.set(xlabel="data set", ylabel=quantity_label(description, name))
         ax.set_ylim(low, high)
         whole_numbers(ax)
         if logged:
             logarithmic(ax, "y")
-    return legend(figure)
+    return figure
 
 
 def _shares(ax: Axes, part: pd.DataFrame, column: str, colour: str) -> None:
@@ -70,7 +72,7 @@ def _shares(ax: Axes, part: pd.DataFrame, column: str, colour: str) -> None:
     ax.errorbar(part["rows"], share, errors, fmt="o-", color=colour, markersize=3, capsize=2, label=column)
 
 
-def power(result: Result, problem: Problem) -> Figure | None:
+def power(result: Result, description: Description) -> StyledFigure | None:
     """Coverage and power against the length of the series, with two Monte Carlo errors to each side."""
     table = result.tables["calibration"]
     if table["rows"].nunique() < 2:
@@ -88,12 +90,12 @@ def power(result: Result, problem: Problem) -> Figure | None:
             title += f", against {part['against'].iloc[0]:g}"
         ax.set_title(title, loc="left")
         ax.set(xlabel="rows", ylabel="share of data sets", ylim=(-0.02, 1.02))
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         whole_numbers(ax)
-    return legend(figure)
+    return figure
 
 
-def ranks(result: Result, problem: Problem) -> Figure | None:
+def ranks(result: Result, description: Description) -> StyledFigure | None:
     """The truth's rank among the posterior's draws, at the greatest length. It is uniform if the posterior is right. A
     U means that the posterior is too narrow, a hump that it is too wide, and a slope that it is biased."""
     from scipy.stats import binom
@@ -110,4 +112,4 @@ def ranks(result: Result, problem: Problem) -> Figure | None:
         ax.axhspan(low, high, color=GREY, alpha=0.25, linewidth=0, zorder=0, label="99% range of a bar, if uniform")
         ax.set(xlabel=f"rank of {label(name, 24)}", ylabel="data sets")
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    return legend(figure)
+    return figure

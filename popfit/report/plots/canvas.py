@@ -1,162 +1,117 @@
-"""What all plots share: the palette, a grid of panels, and axes in the data's own names and dates."""
+"""What all plots share: a grid of panels, the time axis in the data's own names and dates, points and bands."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
+from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from popfit.errors import printable, shorten
-from popfit.spec.problem import Problem
+from popfit.report.description import Description
+from popfit.report.plots.labels import label
+from popfit.report.plots.style import BLUE, PAGE_WIDTH, StyledFigure
+from popfit.report.plots.ticks import calendar_dates, plain_numbers, whole_numbers
 
-# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#777777",
-)
-CYCLE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
-MOST_PANELS, MOST_MULTIPLES = 12, 40
-LABELS = "@labels"  # a table with this column holds the elements of one indexed quantity
-STYLE: Any = {
-    "text.parse_math": False,  # a $ in a user's name is a dollar
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 6),
-    "legend.frameon": False,
-    "lines.linewidth": 1.3,
-    "savefig.dpi": 130,
-    "svg.hashsalt": "popfit",  # else its ids are random
-    "agg.path.chunksize": 10_000,
-}
+MOST_PANELS, MOST_MULTIPLES = 24, 48
+LABELS = "@labels"  # a table with this column holds one quantity, for many labels or series
+Panels = Iterator[tuple[Axes, pd.DataFrame]]
 
 
-def label(text: object, length: int = 40) -> str:
-    return shorten(" ".join(printable(str(text)).split()), length)
+def grid(heights: Sequence[float], widths: Sequence[float], width: float = PAGE_WIDTH) -> tuple[StyledFigure, Any]:
+    """A figure, and its empty cells. `heights` are the panels' own, in inches, and `widths` are shares."""
+    figure = StyledFigure((width, sum(heights)))
+    return figure, figure.add_gridspec(len(heights), len(widths), height_ratios=heights, width_ratios=widths)
 
 
-def panels(count: int, wide: bool = True) -> tuple[Figure, list[Axes]]:
-    """Wide ones for series through time, or square ones. Past MOST_PANELS, a title says that some are left out."""
-    shown = min(count, MOST_PANELS)
-    columns = 1 + (shown > 4) if wide else shown if shown < 4 else 2 if shown == 4 else 3
-    rows = math.ceil(shown / columns)
-    size = (
-        (8 + 2 * (columns > 1), 3.8 if shown == 1 else 0.4 + 2.1 * rows)
-        if wide
-        else (max(3.2 * columns, 5), 0.5 + (3.2 if shown == 1 else 2.6) * rows)
-    )
-    figure = Figure(size, layout="constrained")
+def panel(figure: StyledFigure, cell: Any) -> Axes:
+    """Axes with as many ticks as suit their size."""
+    ax, cells = figure.add_subplot(cell), cell.get_gridspec()
+    height = cells.get_height_ratios()[cell.rowspan[0]]
+    across = 10 if cells.ncols == 1 else 6 if cells.ncols < 4 else 4
+    plain_numbers(ax, across, up=7 if height > 1.6 else 5 if height > 1 else 4)
+    return ax
+
+
+def panels(count: int, wide: bool = True, small: bool = False) -> tuple[StyledFigure, list[Axes]]:
+    """Wide ones for series through time, or square ones, or `small` multiples. A title says if some are left out."""
+    shown = min(count, MOST_MULTIPLES if small else MOST_PANELS)
+    if wide and not small:
+        columns = 1 if shown <= 4 else 2 if shown <= 12 else 3
+        height, width = 2.6 if shown == 1 else 1.5, (PAGE_WIDTH, 9, 11)[columns - 1]
+    else:
+        columns = shown if shown <= 3 else 2 if shown == 4 else 3 if shown <= 9 else 4 if shown <= 28 else 6
+        height = (1.7 if shown <= 4 else 1.0) if small else (2.6 if shown == 1 else 1.7)
+        width = {1: PAGE_WIDTH if small else 4.5, 4: 9.6, 6: 12}.get(columns, PAGE_WIDTH)
+    figure, cells = grid([height] * math.ceil(shown / columns), [1] * columns, width)
     if shown < count:
-        figure.suptitle(f"The first {shown} of {count} panels", fontsize=9)
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(shown)]
+        figure.left_out.append(f"The first {shown} of {count} panels")
+    return figure, [panel(figure, cells[k]) for k in range(shown)]
 
 
-def _multiples(count: int) -> tuple[Figure, list[Axes]]:
-    """Small panels on shared axes."""
-    shown = min(count, MOST_MULTIPLES)
-    columns = shown if shown <= 3 else 2 if shown == 4 else 3 if shown <= 9 else 4
-    rows = math.ceil(shown / columns)
-    figure = Figure((11, 1.2 + (2.4 if rows == 1 else 1.6) * rows), layout="constrained")
-    if shown < count:
-        figure.suptitle(f"The first {shown} of {count} panels", fontsize=9)
-    first = figure.add_subplot(rows, columns, 1)
-    return figure, [
-        first,
-        *(figure.add_subplot(rows, columns, k + 1, sharex=first, sharey=first) for k in range(1, shown)),
-    ]
-
-
-def by_group(table: pd.DataFrame, *keys: str, wide: bool = True) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
-    """A panel for each series and each value of the keys."""
+def groups_of(table: pd.DataFrame, *keys: str) -> list[pd.DataFrame]:
+    """The rows of each series and each value of the keys."""
     present = [key for key in ("series", *keys) if key in table and pd.api.types.is_string_dtype(table[key])]
-    groups = table.groupby(present or np.zeros(len(table)), sort=False)
-    figure, axes = _multiples(groups.ngroups) if LABELS in table else panels(groups.ngroups, wide)
-    titles = [key for key in ("series", LABELS) if key in (*present, LABELS) and key in table]
-
-    def titled() -> Iterator[tuple[Axes, pd.DataFrame]]:
-        for ax, (_, part) in zip(axes, groups, strict=False):
-            if titles:
-                ax.set_title(label(": ".join(part[titles].iloc[0])), loc="left")
-            yield ax, part
-
-    return figure, titled()
+    return [part for _, part in table.groupby(present, sort=False)] if present else [table]
 
 
-def time_axis(ax: Axes, problem: Problem, part: pd.DataFrame) -> np.ndarray:
-    """Labels the axis, and gives the rows' places on it."""
-    ax.set_xlabel(label(problem.layout.time))
-    if problem.layout.calendar is None:
-        if pd.api.types.is_integer_dtype(part["time"]):
+def add_title(ax: Axes, part: pd.DataFrame) -> None:
+    """The series and the labels that these rows are of."""
+    names = [part[key].iloc[0] for key in ("series", LABELS) if key in part]
+    ax.set_title(label(": ".join(name for name in names if isinstance(name, str) and name)))
+
+
+def by_group(table: pd.DataFrame, *keys: str, wide: bool = True) -> tuple[StyledFigure, Panels]:
+    """A panel for each series and each value of the keys."""
+    groups = groups_of(table, *keys)
+    figure, axes = panels(len(groups), wide, small=LABELS in table)
+    for ax, part in zip(axes, groups, strict=False):
+        add_title(ax, part)
+    return figure, zip(axes, groups, strict=False)
+
+
+def has_dates(part: pd.DataFrame) -> bool:
+    return "date" in part and part["date"].dtype.kind == "M"
+
+
+def places(part: pd.DataFrame) -> np.ndarray:
+    """The rows' places on a time axis."""
+    return np.asarray(dates.date2num(part["date"].to_numpy()) if has_dates(part) else part["time"], dtype=float)
+
+
+def time_axis(ax: Axes, description: Description, part: pd.DataFrame) -> np.ndarray:
+    """Makes the axis that of these rows' series, and gives their places on it."""
+    figure, cells = ax.figure, ax.get_gridspec()
+    assert isinstance(figure, StyledFigure) and cells is not None
+    if ax not in figure.timed:
+        figure.timed[ax] = part["series"].iloc[0] if "series" in part else None
+        ax.set_xlabel(label(description.time))
+        if has_dates(part):
+            calendar_dates(ax, 9 if cells.ncols == 1 else 6 if cells.ncols < 4 else 4)
+        elif (part["time"] % 1 == 0).all():
             whole_numbers(ax)
-        return np.asarray(part["time"], dtype=float)
-    locator = dates.AutoDateLocator(minticks=3, maxticks=5 if LABELS in part else 8)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return np.asarray(dates.date2num(problem.layout.calendar.dates(part["time"].to_numpy())))
+    return places(part)
 
 
-def whole_numbers(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-
-
-def logarithmic(ax: Axes, which: str) -> None:
-    """With plain numbers for ticks: the usual ones are mathematical text, which is switched off."""
-    ax.set(**{f"{which}scale": "log"})
-    axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
-
-
-def spans_decades(values: Any, ratio: float = 50) -> bool:
-    found = np.asarray(values, dtype=float)
-    found = found[np.isfinite(found)]
-    return bool(found.size and found.min() > 0 and found.max() > ratio * found.min())
-
-
-def observable_label(problem: Problem, name: str) -> str:
-    """The file's own name for it, unless the file holds it in another form."""
-    changed = problem.layout.logged or problem.layout.cumulative
-    return label(name if changed else problem.layout.columns.get(name, name))
-
-
-def data_points(ax: Axes, x: np.ndarray, y: Any, name: str = "data") -> None:
+def data_points(ax: Axes, x: np.ndarray, y: Any, name: str = "data", marker: str = "o", colour: str = "black") -> None:
+    """Smaller where they are many for the panel's width."""
     if np.isfinite(np.asarray(y, dtype=float)).any():
-        ax.plot(
-            x,
-            y,
-            "o",
-            color="black",
-            markersize=3 if len(x) < 150 else 2 if len(x) < 1000 else 1,
-            markeredgewidth=0,
-            label=name,
-            zorder=5,
-        )
+        cells = ax.get_gridspec()
+        crowd = len(x) * (cells.ncols if cells else 1)
+        size = 3.2 if crowd < 150 else 2.2 if crowd < 1000 else 1.3
+        ax.plot(x, y, marker, color=colour, markersize=size, markeredgewidth=0, label=name, zorder=5)
+
+
+def has_width(lower: Any, upper: Any) -> bool:
+    return bool((np.asarray(upper) - np.asarray(lower) > 1e-9 * np.abs(upper)).any())
 
 
 def band(ax: Axes, x: np.ndarray, lower: Any, upper: Any, name: str, colour: str = BLUE, alpha: float = 0.25) -> None:
-    """Nothing is drawn for a band with no width."""
-    if (np.asarray(upper) - np.asarray(lower) > 1e-9 * np.abs(upper)).any():
+    """Nothing is drawn for a band with no width, and a bar for one at a single time."""
+    if has_width(lower, upper) and np.ptp(x) > 0:
         ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0, label=name)
-
-
-def legend(figure: Figure) -> Figure:
-    """One for all panels, below them, where it covers nothing."""
-    entries = {name: handle for ax in figure.axes for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)}
-    if entries:
-        fits = sum(len(name) + 8 for name in entries) < 15 * figure.get_figwidth()
-        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=len(entries) if fits else 2)
-    return figure
+    elif has_width(lower, upper):
+        ax.vlines(x, lower, upper, color=colour, alpha=alpha, linewidth=7, label=name)

@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axes import Axes
 
-from popfit.report.plots.canvas import (
-    BLUE,
-    GREY,
-    RED,
-    by_group,
-    data_points,
-    label,
-    legend,
-    logarithmic,
-    panels,
-    spans_decades,
-)
+from popfit.report.description import Description
+from popfit.report.plots.canvas import by_group, data_points, grid, panel
+from popfit.report.plots.labels import label, quantity_label
+from popfit.report.plots.style import BLUE, GREY, RED, StyledFigure
+from popfit.report.plots.ticks import logarithmic, spans_decades
 from popfit.results import Result
-from popfit.spec.problem import Problem
 
-MOST_SERIES = 40
+MOST_SERIES, MOST_QUANTITIES = 100, 10
 
 
-def profile(result: Result, problem: Problem) -> Figure:
+def profile(result: Result, description: Description) -> StyledFigure:
     """Each profile, as the fall from the best log-likelihood, with the interval that it gives."""
     figure, groups = by_group(result.tables["profile"], "parameter", wide=False)
     for ax, part in groups:
@@ -41,24 +35,23 @@ def profile(result: Result, problem: Problem) -> Figure:
             if end is not None and not is_open:
                 ax.axvline(end, color=RED, linewidth=0.8, label=f"{100 * result.details['level']:g}% interval")
         ax.set(
-            xlabel=label(name),
+            xlabel=quantity_label(description, name),
             ylabel="change in log-likelihood",
             ylim=(-2.2 * details["cutoff"], max(-part["drop"].min(), 0) + 0.15 * details["cutoff"]),
         )
-        ax.xaxis.set_major_locator(MaxNLocator(4))
         if spans_decades(part["value"]):
             logarithmic(ax, "x")
-    return legend(figure)
+    return figure
 
 
-def surface(result: Result, problem: Problem) -> Figure:
+def surface(result: Result, description: Description) -> StyledFigure:
     """Contours of the surface, with the confidence region. That of a slice takes the other parameters as known."""
     table, details = result.tables["surface"], result.details["surface"]
-    size, figure = round(len(table) ** 0.5), Figure((6.4, 5.2), layout="constrained")
+    size, (figure, cells) = round(len(table) ** 0.5), grid([3.8], [1, 0.04], 6.2)
     x, y, drop = (
         column.to_numpy().reshape(size, size) for column in (table.iloc[:, 0], table.iloc[:, 1], table["drop"])
     )
-    ax, squares = figure.add_subplot(), result.sse is not None
+    ax, squares = panel(figure, cells[0]), result.sse is not None
     shown = np.ma.masked_invalid(table["sse"].to_numpy().reshape(size, size) if squares else drop)
     if shown.count() > 3 and np.ptp(shown) > 0:
         ladder = np.outer(10.0 ** np.arange(-1, 12), [1, 2, 5]).ravel()
@@ -69,7 +62,7 @@ def surface(result: Result, problem: Problem) -> Figure:
         filled = ax.contourf(x, y, np.maximum(shown, levels[0]), levels, colors=colours, extend="max")
         figure.colorbar(
             filled,
-            ax=ax,
+            cax=figure.add_subplot(cells[1]),
             ticks=levels,
             format="{x:.4g}",
             label="sum of squares" if squares else "fall in log-likelihood",
@@ -86,27 +79,27 @@ def surface(result: Result, problem: Problem) -> Figure:
         label="estimate",
     )
     ax.set(
-        xlabel=label(details["parameters"][0]),
-        ylabel=label(details["parameters"][1]),
+        xlabel=quantity_label(description, details["parameters"][0]),
+        ylabel=quantity_label(description, details["parameters"][1]),
         xlim=(x.min(), x.max()),
         ylim=(y.min(), y.max()),
     )
-    ax.xaxis.set_major_locator(MaxNLocator(5))
     for which, values in (("x", x), ("y", y)):
         if spans_decades(values, 10) and not np.allclose(np.diff(np.unique(values), 2), 0, atol=1e-9 * values.max()):
             logarithmic(ax, which)
-    return legend(figure)
+    return figure
 
 
-def comparison(result: Result, problem: Problem) -> Figure:
+def comparison(result: Result, description: Description) -> StyledFigure:
     """Each model's AIC less the best model's. Lower is better, and baselines are grey."""
-    table, (figure, (ax,)) = result.tables["comparison"].iloc[::-1], panels(1)
-    figure.set_figheight(1.2 + 0.35 * len(table))
+    table = result.tables["comparison"].iloc[::-1]
+    figure, cells = grid([0.2 + 0.28 * len(table)], [1])
+    ax = panel(figure, cells[0])
     bars = ax.barh(
         np.arange(len(table)), table["delta_aic"], color=np.where(table["weight"].isna(), GREY, BLUE), height=0.6
     )
     ax.bar_label(bars, fmt="{:.1f}", padding=3)
-    ax.set_yticks(np.arange(len(table)), map(label, table["name"]))
+    ax.set_yticks(np.arange(len(table)), [label(name, 40) for name in table["name"]])
     ax.axvline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ax.margins(x=0.1)
@@ -114,24 +107,56 @@ def comparison(result: Result, problem: Problem) -> Figure:
     return figure
 
 
-def by_series(result: Result, problem: Problem) -> Figure | None:
-    """Each series' own estimates, with their 95% intervals."""
+def by_series(result: Result, description: Description) -> StyledFigure | None:
+    """Each series' own estimates, with their 95% intervals. An arrowhead marks an open end, or one beyond the panel."""
     table = result.tables["series"]
-    names = list(table["series"].unique())
-    table = table[table["kind"].isin(["free", "derived"]) & table["series"].isin(names[:MOST_SERIES])]
+    every = table["series"].nunique()
+    table = table[table["kind"].isin(["free", "derived"])]
     if table.empty:
         return None
-    figure, groups = by_group(table.rename(columns={"series": "name"}), "parameter", wide=False)
-    figure.set_figheight(figure.get_figheight() * max(1, min(len(names), MOST_SERIES) / 14))
-    if len(names) > MOST_SERIES:
-        figure.suptitle(f"The first {MOST_SERIES} of {len(names)} series", fontsize=9)
-    for ax, part in groups:
-        places = -np.arange(len(part))
-        ax.hlines(places, part["lower"], part["upper"], color=BLUE)
-        ax.plot(part["estimate"], places, "o", color=BLUE, markersize=4)
-        ax.set_yticks(places, [label(name, 16) for name in part["name"]])
-        ax.set(xlabel=label(part["parameter"].iloc[0]), ylim=(0.5 - len(part), 0.5))
-        ax.xaxis.set_major_locator(MaxNLocator(4))
-        if spans_decades(part[["lower", "estimate", "upper"]]):
-            logarithmic(ax, "x")
+    fitted, quantities = list(table["series"].unique()), list(table.groupby("parameter", sort=False))
+    names, shown = fitted[:MOST_SERIES], min(len(quantities), MOST_QUANTITIES)
+    rows = math.ceil(shown / 5)
+    columns = math.ceil(shown / rows)
+    figure, cells = grid([max(0.3 + 0.135 * len(names), 1.0)] * rows, [1] * columns, 2.2 + 1.7 * max(columns, 2))
+    if len(names) < len(fitted):
+        figure.left_out.append(f"The first {len(names)} of {len(fitted)} fitted series")
+    if len(fitted) < every:
+        figure.left_out.append(f"{every - len(fitted)} of {every} series have no fit")
+    if shown < len(quantities):
+        figure.left_out.append(f"The first {shown} of {len(quantities)} quantities")
+    for k, (name, part) in enumerate(quantities[:shown]):
+        ax = panel(figure, cells[k])
+        _intervals_in_rows(ax, part.set_index("series").reindex(names))
+        ax.set_yticks(*((-np.arange(len(names)), [label(each, 28) for each in names]) if k % columns == 0 else ([],)))
+        ax.set(xlabel=quantity_label(description, name), ylim=(0.4 - len(names), 0.6))
     return figure
+
+
+def _intervals_in_rows(ax: Axes, table: pd.DataFrame) -> None:
+    """On an axis for the bulk of the values, which a few estimates that have run off do not squash."""
+    values = table[["lower", "estimate", "upper"]].to_numpy(dtype=float)
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return
+    quartiles = np.quantile(finite, [0.25, 0.75])
+    is_log = finite.min() > 0 and quartiles[1] > 10 * quartiles[0]
+    scaled, quartiles = (np.log(finite), np.log(quartiles)) if is_log else (finite, quartiles)
+    reach = 4 * (quartiles[1] - quartiles[0]) or np.inf
+    ends = np.array([max(scaled.min(), quartiles[0] - reach), min(scaled.max(), quartiles[1] + reach)])
+    ends += np.array([-1, 1]) * (0.06 * np.ptp(ends) or 0.5)
+    low, high = np.exp(ends) if is_log else ends
+
+    places, (lower, estimate, upper) = -np.arange(len(table)), values.T
+    has_interval = np.isfinite(lower) | np.isfinite(upper)
+    lower = np.where(has_interval, np.nan_to_num(lower, nan=low), estimate).clip(low, high)
+    upper = np.where(has_interval, np.nan_to_num(upper, nan=high), estimate).clip(low, high)
+    ax.hlines(places[::2], 0, 1, transform=ax.get_yaxis_transform(), color="#F0F0F0", linewidth=9, zorder=0)
+    ax.hlines(places, lower, upper, color=BLUE)
+    ax.plot(estimate, places, "o", color=BLUE, markersize=3.5)
+    for end, edge, marker in ((lower, low, "<"), (upper, high, ">")):
+        if (beyond := end == edge).any():
+            ax.plot(end[beyond], places[beyond], marker, color=BLUE, markersize=3, clip_on=False)
+    ax.set_xlim(low, high)
+    if is_log:
+        logarithmic(ax, "x")

@@ -1,63 +1,88 @@
-"""Small multiples: an indexed quantity gets a figure of its own, with a panel for each element on shared axes."""
+"""Small multiples: a quantity with many labels or series gets a figure of its own, with a panel for each."""
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 from matplotlib import ticker
-from matplotlib.figure import Figure
 
-from popfit.model.elements import Element
-from popfit.model.model import Model
-from popfit.report.plots.canvas import LABELS, label, logarithmic
+from popfit.errors import listing
+from popfit.report.description import Description
+from popfit.report.plots.canvas import LABELS, MOST_MULTIPLES, groups_of
+from popfit.report.plots.style import StyledFigure
+from popfit.report.plots.ticks import NumberTicks, logarithmic
+from popfit.spec.declaration import base_of
 
-MOST_FIGURES = 12
+MOST_TOGETHER = 12  # panels of several series and quantities in one figure
+MOST_FIGURES, MOST_IN_ALL = 12, 160  # of one plot: its figures, and their panels
 UNLIKE = 30  # the ratio of two panels' highest values beyond which the lower would be flat on a linear axis
 _QUANTITY_COLUMNS = ("state", "observable", "quantity")
 
 
-def by_quantity(table: pd.DataFrame, model: Model) -> list[pd.DataFrame]:
-    """The rows of each figure: those of plain quantities, then those of each indexed one, with a column of LABELS."""
-    column = next((name for name in _QUANTITY_COLUMNS if name in table), None)
-    if column is None or "time" not in table or "threshold" in table:
-        return [table]
-    if "kind" in table:
-        table = table[table["kind"] != "expected"]  # these are not drawn
-    elements = _elements(model)
-    bases = table[column].map({name: element.base for name, element in elements.items()})
-    labels = table[column].map({name: ", ".join(element.labels) for name, element in elements.items()})
-    indexed = [part for _, part in table.assign(**{LABELS: labels}).groupby(bases, sort=False)]
-    indexed.sort(key=lambda part: part[column].iloc[0] not in model.observe)  # the data come first
-    return ([table[bases.isna()]] if bases.isna().any() else []) + indexed[:MOST_FIGURES]
+def _quantity_column(table: pd.DataFrame) -> str:
+    return next(name for name in _QUANTITY_COLUMNS if name in table)
 
 
-def _elements(model: Model) -> dict[str, Element]:
-    """The model's elements, and the running totals that a forecast gives of them."""
-    totals = [element._replace(base=f"total_{element.base}") for element in model.elements.values()]
-    return {element.name: element for element in totals} | model.elements
+def by_quantity(table: pd.DataFrame) -> tuple[list[pd.DataFrame], list[str]]:
+    """The rows of each figure, and a note of the quantities that get none.
+
+    Plain quantities come first, and share a figure if their panels are few. Every other figure has a column of LABELS.
+    """
+    column = _quantity_column(table)
+    if "kind" in table:  # the data come first, and expected values are not drawn
+        table = pd.concat([table[table["kind"] == kind] for kind in ("observation", "total", "state")])
+    names = table[column].unique()
+    bases = table[column].map({name: base_of(name) for name in names})
+    labels = table[column].map({name: name.removeprefix(base_of(name))[1:-1].replace(",", ", ") for name in names})
+    plain = table[labels == ""]
+    together = len(plain) > 0 and ("series" not in table or len(groups_of(plain, column)) <= MOST_TOGETHER)
+    apart = table.assign(**{LABELS: labels})[(labels != "") | (not together)]
+    parts = [plain] * together + [part for _, part in apart.groupby(bases, sort=False)]
+    panels = np.cumsum([min(len(groups_of(part, column)), MOST_MULTIPLES) for part in parts])
+    shown = min(int(np.searchsorted(panels, MOST_IN_ALL, side="right")), MOST_FIGURES)
+    missing = [base_of(part[column].iloc[0]) for part in parts[shown:]]
+    return parts[:shown], [f"There is no figure of {listing(missing, 8)}"] if missing else []
 
 
-def share_axes(figure: Figure, part: pd.DataFrame, model: Model) -> None:
-    """Name the axes once for all panels, and choose a scale on which each can be read."""
-    column = next(name for name in _QUANTITY_COLUMNS if name in part)
-    element, first = _elements(model)[part[column].iloc[0]], figure.axes[0]
-    change = "change in " if first.get_ylabel().startswith("change in ") else ""
-    figure.supylabel(label(f"{change}{element.base}, by {' and '.join(element.dimensions)}", 70), fontsize=9)
+def name_once(figure: StyledFigure, part: pd.DataFrame, description: Description) -> None:
+    """Names the quantity once for all panels. The elements of one series also share a scale."""
+    name, first = part[_quantity_column(part)].iloc[0], figure.axes[0]
+    base = base_of(name)
+    dimensions = description.dimensions.get(base) or description.dimensions.get(base.removeprefix("total_"))
+    own = name if base == name else base
+    text = first.get_ylabel()
+    if dimensions:
+        plain = name.removeprefix("total_")
+        text = text.replace(description.columns.get(plain, plain), own.removeprefix("total_"))
+        text += f", by {' and '.join(dimensions)}"
+    figure.supylabel(text)
+    for ax in figure.axes:
+        ax.set_ylabel("")
+    if "series" not in part:
+        _share_scale(figure)
 
-    lows, highs = zip(*(ax.dataLim.intervaly for ax in figure.axes), strict=True)
-    unlike = min(lows) >= 0 and max(highs) > UNLIKE * min(highs)
-    if min(lows) > 0 and (unlike or first.get_yscale() == "log"):
-        logarithmic(first, "y")
-    elif unlike:  # logarithmic, but for a linear stretch down to 0
-        first.set_yscale("symlog", linthresh=max(1.0, min(highs) / 100) if max(highs) > 100 else max(highs) / 1000)
-        first.yaxis.set_major_locator(ticker.FixedLocator(first.get_yticks()[::-2].tolist()))
-        first.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        first.set_ylim(0, 1.5 * max(highs))
-    else:
-        first.set_yscale("linear")
 
-    columns = first.get_gridspec().ncols  # type: ignore[union-attr]
-    for k, ax in enumerate(figure.axes):
-        lowest_of_column = k + columns >= len(figure.axes)
-        ax.set(ylabel="", xlabel=ax.get_xlabel() if lowest_of_column else "")
-        ax.tick_params(labelleft=k % columns == 0, labelbottom=lowest_of_column)
-        ax.xaxis.get_offset_text().set_visible(lowest_of_column)
+def _share_scale(figure: StyledFigure) -> None:
+    """One scale for all panels, on which each can be read. Only the first column has its numbers."""
+    spans = np.array([ax.dataLim.intervaly for ax in figure.axes])
+    spans = spans[np.isfinite(spans).all(axis=1)]
+    if not len(spans) or not np.ptp(spans) > 0:
+        return
+    low, high, least_high = spans.min(), spans.max(), spans[:, 1].min()
+    unlike = low >= 0 and high > UNLIKE * least_high
+    is_log = low > 0 and (unlike or figure.axes[0].get_yscale() == "log")
+    for ax in figure.axes:
+        if is_log:
+            ax.set_ylim(max(low, high / 1e8) / 1.2, high * 1.2)
+            logarithmic(ax, "y")
+        elif unlike:  # logarithmic, but for a linear stretch down to 0
+            ax.set_yscale("symlog", linthresh=max(1.0, least_high / 100) if high > 100 else high / 1000)
+            ax.set_ylim(0, 1.5 * high)
+        else:
+            if ax.get_yscale() != "linear":
+                ax.set_yscale("linear")
+                ax.yaxis.set_major_locator(figure.axes[0].yaxis.get_major_locator())
+            ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        in_first_column = ax.get_subplotspec().is_first_col()  # type: ignore[union-attr]
+        ax.yaxis.set_major_formatter(NumberTicks() if in_first_column else ticker.NullFormatter())
+        ax.yaxis.set_minor_locator(ticker.NullLocator())

@@ -5,42 +5,39 @@ from __future__ import annotations
 from statistics import NormalDist
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from popfit.filters.decoding import Z_95
-from popfit.report.plots.canvas import (
-    BLUE,
-    GREY,
-    RED,
-    band,
-    data_points,
-    legend,
-    observable_label,
-    time_axis,
-    whole_numbers,
-)
+from popfit.report.description import Description
+from popfit.report.plots.canvas import band, data_points, grid, panel, time_axis
+from popfit.report.plots.labels import label
+from popfit.report.plots.style import BLUE, GREY, RED, StyledFigure
+from popfit.report.plots.ticks import whole_numbers
 from popfit.results import Result
-from popfit.spec.problem import Problem
 
 MOST_OBSERVABLES = 6
 
 
-def residuals(result: Result, problem: Problem) -> Figure:
+def residuals(result: Result, description: Description) -> StyledFigure:
     """Residuals through time, against normal quantiles, and their autocorrelation."""
-    groups, lags = (
-        list(result.tables["residuals"].groupby("observable", sort=False))[:MOST_OBSERVABLES],
+    every, lags = (
+        list(result.tables["residuals"].groupby("observable", sort=False)),
         result.tables.get("autocorrelation"),
     )
-    figure = Figure((10, 0.5 + 2.8 * len(groups)), layout="constrained")
-    for (name, part), (through, quantiles, memory) in zip(
-        groups, figure.subplots(len(groups), 3, squeeze=False, width_ratios=[1.7, 1, 1]), strict=True
-    ):
-        x, far = time_axis(through, problem, part), part["outlier"].to_numpy()
+    groups = every[:MOST_OBSERVABLES]
+    figure, cells = grid([2.1 if len(groups) == 1 else 1.5] * len(groups), [1.7, 1, 1], 9)
+    if len(groups) < len(every):
+        figure.left_out.append(f"The first {len(groups)} of {len(every)} observables")
+    for row, (name, part) in enumerate(groups):
+        through, quantiles, memory = (panel(figure, cells[row, column]) for column in range(3))
+        x, far = (
+            time_axis(through, description, part.drop(columns="series", errors="ignore")),
+            part["outlier"].to_numpy(),
+        )
         through.axhspan(-Z_95, Z_95, color=GREY, alpha=0.2, linewidth=0, label="95% under a true model")
         data_points(through, x, part["residual"], "residual")
         if far.any():
             through.plot(x[far], part["residual"][far], "o", color=RED, fillstyle="none", markersize=8, label="outlier")
-        through.set_ylabel(f"residual of {observable_label(problem, name)}")
+        through.set_ylabel(f"residual of {label(description.columns.get(name, name))}")
 
         ordered = np.sort(part["residual"].dropna())
         normal = np.array([NormalDist().inv_cdf((rank + 0.5) / len(ordered)) for rank in range(len(ordered))])
@@ -54,4 +51,4 @@ def residuals(result: Result, problem: Problem) -> Figure:
             memory.bar(own["lag"], own["autocorrelation"], 0.4, color=BLUE)
         memory.set(xlabel="lag, in rows", ylabel="autocorrelation")
         whole_numbers(memory)
-    return legend(figure)
+    return figure

@@ -4,28 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import NullFormatter
 
-from popfit.report.plots.canvas import (
-    BLUE,
-    CYCLE,
-    GREY,
-    RED,
-    label,
-    legend,
-    logarithmic,
-    panels,
-    spans_decades,
-    whole_numbers,
-)
+from popfit.report.description import Description
+from popfit.report.plots.canvas import grid, panel, panels
+from popfit.report.plots.labels import quantity_label, short_label
+from popfit.report.plots.style import BLUE, CYCLE, GREY, RED, StyledFigure
+from popfit.report.plots.ticks import logarithmic, spans_decades, whole_numbers
 from popfit.results import Result
-from popfit.spec.problem import Problem
 
 MOST_PAIRED, MOST_POINTS = 6, 1000
 
 
-def traces(result: Result, problem: Problem) -> Figure | None:
+def traces(result: Result, description: Description) -> StyledFigure | None:
     """The course of each search or chain. They should level off, and agree."""
     if "traces" not in result.tables and "chains" not in result.details:
         return None
@@ -40,7 +31,7 @@ def traces(result: Result, problem: Problem) -> Figure | None:
             ax.plot(
                 part[step], part[name], color=CYCLE[k % len(CYCLE)], linewidth=0.9 if run == "start" else 0.4, alpha=0.8
             )
-        ax.set(xlabel=step, ylabel=label(name))
+        ax.set(xlabel=step, ylabel="log-likelihood" if name == "loglik" else quantity_label(description, name))
         whole_numbers(ax)
         if (
             name == "loglik" and len(finite := table[name][np.isfinite(table[name])]) > 10
@@ -62,19 +53,21 @@ def _ends(samples: list[pd.Series], marked: float | None) -> tuple[float, float]
     return np.nanmin(found) - margin, np.nanmax(found) + margin
 
 
-def _pairs(layers: list[tuple[pd.DataFrame, str, str]], marked: pd.Series | None = None) -> Figure:
+def _pairs(
+    layers: list[tuple[pd.DataFrame, str, str]], description: Description, marked: pd.Series | None = None
+) -> StyledFigure:
     """Each layer is a sample, its name and its colour. The last is drawn on top."""
     every = list(layers[-1][0].columns)
     names, size = every[:MOST_PAIRED], min(len(every), MOST_PAIRED)
-    figure = Figure((max(1.7 * size + 0.6, 4.5), max(1.6 * size + 0.7, 3.5)), layout="constrained")
+    figure, cells = grid([1.3 if size > 2 else 2.6 / size**0.5] * size, [1] * size, max(1.55 * size + 0.7, 4.8))
     if size < len(every):
-        figure.suptitle(f"The first {size} of {len(every)}", fontsize=9)
+        figure.left_out.append(f"The first {size} of {len(every)} quantities")
     ends = {
         name: _ends([table[name] for table, _, _ in layers], None if marked is None else marked[name]) for name in names
     }
     for row, down in enumerate(names):
         for column, across in enumerate(names[: row + 1]):
-            ax = figure.add_subplot(size, size, row * size + column + 1)
+            ax = panel(figure, cells[row, column])
             for table, name, colour in layers:
                 if row == column:
                     ax.hist(
@@ -102,31 +95,32 @@ def _pairs(layers: list[tuple[pd.DataFrame, str, str]], marked: pd.Series | None
                 ax.plot(marked[across], marked[down], "+", color=RED, markersize=10, markeredgewidth=1.5)
             ax.set(
                 xlim=ends[across],
-                xlabel=label(across, 22) * (row == size - 1),
-                ylabel=label(down, 22) * (column == 0 < row),
+                xlabel=quantity_label(description, across) * (row == size - 1),
+                ylabel=short_label(description, down) * (column == 0 < row),
             )
             if row == column:
                 ax.set_yticks([])
             else:
                 ax.set_ylim(ends[down])
-            ax.xaxis.set_major_locator(MaxNLocator(3))
-            ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0, labelsize=8)
-    return legend(figure)
+            for axis, inner in ((ax.xaxis, row < size - 1), (ax.yaxis, column > 0)):
+                if inner:
+                    axis.set_major_formatter(NullFormatter())
+    return figure
 
 
-def posterior(result: Result, problem: Problem) -> Figure:
+def posterior(result: Result, description: Description) -> StyledFigure:
     """The posterior of each parameter and each pair."""
     draws = result.tables["draws"].iloc[:, 2 : 2 + len(result.free)].set_axis(result.free, axis="columns")
     prior = [(result.tables["prior"], "prior", GREY)] if "prior" in result.tables else []
-    return _pairs([*prior, (draws, "posterior", BLUE)])
+    return _pairs([*prior, (draws, "posterior", BLUE)], description)
 
 
-def bootstrap(result: Result, problem: Problem) -> Figure:
+def bootstrap(result: Result, description: Description) -> StyledFigure:
     """The estimates from each bootstrap replicate."""
-    return _pairs([(result.tables["bootstrap"].iloc[:, 1 : 1 + len(result.free)], "bootstrap", BLUE)])
+    return _pairs([(result.tables["bootstrap"].iloc[:, 1 : 1 + len(result.free)], "bootstrap", BLUE)], description)
 
 
-def probes(result: Result, problem: Problem) -> Figure:
+def probes(result: Result, description: Description) -> StyledFigure:
     """The probes of simulations and of the data, those with the smallest p-values first."""
     table = result.tables["probes"].sort_values("p_value", kind="stable").set_index("probe")
-    return _pairs([(result.tables["probe_draws"][table.index], "simulations", BLUE)], table["observed"])
+    return _pairs([(result.tables["probe_draws"][table.index], "simulations", BLUE)], Description(), table["observed"])
