@@ -169,3 +169,15 @@ def test_workers_end_silently_with_their_parent(send, number, status):
         send(run.pid, number)
         assert run.communicate(timeout=60) == (b"", b"")  # the pipes close only when every worker is gone
     assert run.returncode == status
+
+
+def test_quick_units_travel_together_and_keep_their_order_and_first_failure(monkeypatch):
+    sizes, next_size = [], local._Parcel.next_size
+    monkeypatch.setattr(local, "PARCEL_SECONDS", 1000.0)  # so that every unit is quick, even on a busy machine
+    monkeypatch.setattr(local._Parcel, "next_size", lambda p: sizes.append(len(p.indices)) or next_size(p))
+    with Runner(2) as runner:
+        assert runner.map(work_units.divide, 6, range(1, 401)) == [6 / k for k in range(1, 401)]
+        assert sum(sizes) == 400
+        assert len(sizes) < 40
+        with pytest.raises(ZeroDivisionError):
+            runner.map(work_units.divide, 6, [*range(1, 200), 0, "not a number", *range(1, 200)])

@@ -1,23 +1,26 @@
-"""Worker processes on this machine, each fed one unit at a time down its own pipe."""
+"""Worker processes on this machine, each fed down its own pipe: one unit at a time, or several if they prove quick."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
 import itertools
+import math
 import multiprocessing
 import os
 import pickle
 import signal
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Generator, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from multiprocessing.connection import wait
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from popfit.errors import ComputationError
 from popfit.parallel.blas import one_blas_thread
@@ -26,6 +29,7 @@ from popfit.parallel.trail import News
 
 # A forked worker starts in milliseconds, with the parent's imports and machine code. Only Linux forks safely.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+PARCEL_SECONDS = 0.02  # of work in one message. A worker is idle for about 0.2 ms between messages
 _PR_SET_PDEATHSIG = 1
 _SIGKILL = 9  # what the kernel sends when memory runs out; Windows has no name for it
 
@@ -35,6 +39,26 @@ class _Worker:
     process: Any
     pipe: Any
     holds: Recent[None] = field(default_factory=Recent)  # mirrors the shared objects that the process keeps
+
+
+class _Parcel(NamedTuple):
+    """The units that a worker has been given, by their numbers, and when."""
+
+    worker: _Worker
+    indices: list[int]
+    sent: float
+
+    def next_size(self) -> int:
+        """How many such units would take PARCEL_SECONDS. It grows by steps, since later units may be slower."""
+        seconds = max(time.perf_counter() - self.sent, PARCEL_SECONDS / 4)
+        return max(1, int(len(self.indices) * PARCEL_SECONDS / seconds))
+
+
+class _Replies(NamedTuple):
+    """Outcomes or news, each with its unit's place in the parcel."""
+
+    packed: list[tuple[int, bytes]]
+    finished: bool
 
 
 class Pool:
@@ -51,14 +75,16 @@ class Pool:
     ) -> Generator[tuple[int, Outcome | News]]:
         """Yield a unit's number with its news, and at last its outcome. Closing the generator ends those under way."""
         _, token, packed = self._shared.get(id(shared), lambda: (shared, next(self._tokens), pack(shared)))
-        waiting = iter(units.items())
-        busy: dict[Any, tuple[_Worker, int]] = {}
+        waiting = deque(units)
+        busy: dict[Any, _Parcel] = {}
 
-        def feed(worker: _Worker) -> None:
-            for index, unit in itertools.islice(waiting, 1):
-                message = token, b"" if token in worker.holds else packed, pack((function, unit))
+        def feed(worker: _Worker, size: int) -> None:
+            fair_share = math.ceil(len(waiting) / (2 * self._size))  # so that the workers finish together
+            if indices := [waiting.popleft() for _ in range(min(size, fair_share))]:
+                works = [pack((function, units[index])) for index in indices]
+                message = token, b"" if token in worker.holds else packed, works
                 worker.holds.get(token, lambda: None)
-                busy[worker.pipe] = worker, index
+                busy[worker.pipe] = _Parcel(worker, indices, time.perf_counter())
                 with _watching(worker):
                     worker.pipe.send(message)
 
@@ -66,17 +92,17 @@ class Pool:
             for place in range(min(self._size, len(units))):
                 if place == len(self._workers):
                     self._start()
-                feed(self._workers[place])
+                feed(self._workers[place], 1)
             while busy:
                 for pipe in wait(list(busy)):
-                    worker, index = busy[pipe]
-                    with _watching(worker):
-                        packed_reply = worker.pipe.recv_bytes()
-                    reply = pickle.loads(packed_reply)
-                    if isinstance(reply, Outcome):
+                    parcel = busy[pipe]
+                    with _watching(parcel.worker):
+                        replies = pipe.recv()
+                    if replies.finished:
                         del busy[pipe]
-                        feed(worker)
-                    yield index, reply
+                        feed(parcel.worker, parcel.next_size())
+                    for place, reply in replies.packed:
+                        yield parcel.indices[place], pickle.loads(reply)
         finally:
             if busy:
                 self.close()
@@ -156,9 +182,24 @@ def _serve(pipe: Any, child_of_main_thread: bool) -> None:
     kept: Recent[Any] = Recent()
     with one_blas_thread(), suppress(EOFError, OSError):
         while True:
-            token, packed, work = pipe.recv()
-            find_shared = kept.get(token, functools.partial(unpacker, packed))
-            pipe.send_bytes(perform(find_shared, work, lambda news: pipe.send_bytes(pack(news))))
+            token, packed, works = pipe.recv()
+            _perform_all(pipe, kept.get(token, functools.partial(unpacker, packed)), works)
+
+
+def _perform_all(pipe: Any, find_shared: Callable[[], object], works: list[bytes]) -> None:
+    """Outcomes are sent together, unless some prove slow. News is sent at once."""
+
+    def send_news(place: int, news: News) -> None:
+        pipe.send(_Replies([(place, pack(news))], finished=False))
+
+    outcomes: list[tuple[int, bytes]] = []
+    due = time.perf_counter() + 4 * PARCEL_SECONDS
+    for place, work in enumerate(works):
+        outcomes.append((place, perform(find_shared, work, functools.partial(send_news, place))))
+        finished = place == len(works) - 1
+        if finished or time.perf_counter() > due:
+            pipe.send(_Replies(outcomes, finished))
+            outcomes = []
 
 
 def _die_with_parent(child_of_main_thread: bool) -> None:
