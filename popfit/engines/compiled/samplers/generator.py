@@ -21,10 +21,10 @@ def as_uniform(bits: Value) -> Value:
 
 
 class Generator:
-    """Holds the streams' state in variables until `store`. Vectors may have up to STREAMS lanes."""
+    """One stream a lane, from stream `first` on. Their state is held in variables until `store`."""
 
-    def __init__(self, work: Value) -> None:
-        self._memory = Array(work, INTEGER)
+    def __init__(self, work: Value, first: int = 0) -> None:
+        self._memory = Array(work, INTEGER) + first
         self._state = [Variable(self._memory.lanes(k * STREAMS)) for k in range(4)]
 
     def bits(self) -> Value:
@@ -74,8 +74,9 @@ def write_generator(code: Code) -> None:
         memory[_COUNTER] = counter + _COUNTER * GOLDEN
 
     for kind, draw in (("bits", Generator.bits), ("uniform", Generator.uniform)):
-        with routine(code, kind) as call:
-            generator = Generator(call.work)
-            with code.loop(call.size) as i:
-                call.out[i] = draw(generator)
-            generator.store()
+        with routine(code, kind) as call, code.registers(2):
+            for first in range(0, STREAMS, code.width):  # as many streams at a time as the registers hold
+                generator = Generator(call.work, first)
+                with code.loop(call.size, STREAMS) as i:
+                    call.out[i + first] = draw(generator)
+                generator.store()
