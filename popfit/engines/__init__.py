@@ -77,13 +77,3 @@ def make_lanes(engine: EngineName, members: int, series: int) -> Lanes:
         from popfit.engines.compiled.matrices.lanes import CompiledLanes
 
     return CompiledLanes(members, series)
-
-
-def accelerate(engine: EngineName, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A loop over arrays that the caller allocates: as it stands, or compiled by Numba."""
-    if engine == "numpy":
-        return function
-    with preparing():
-        from popfit.engines.compiled.runtime.native import Native
-
-    return Native(function)

@@ -78,9 +78,10 @@ class Loaded:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(), use_lmm=manager)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
+        self._address = functools.cache(self._engine.get_function_address)  # a look-up outlasts many a call
 
     def __getitem__(self, function: str) -> int:
-        return int(self._engine.get_function_address(function))
+        return int(self._address(function))
 
 
 def share(loaded: Loaded, functions: Iterable[str]) -> None:
