@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -95,6 +98,19 @@ class Common:
             raise typer.Exit(3)
 
 
+def _load_library() -> None:
+    """Imports the library out of sight of the garbage collector, which would take a quarter of a short command.
+
+    Modules make many objects and no garbage. They are exempt from later collections too, and so is all at the exit.
+    """
+    if "popfit.api" not in sys.modules:
+        gc.disable()
+        import_module("popfit.api")
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def with_common(function: Callable[..., None]) -> Callable[..., None]:
     """Typer sees the fields of Common in place of the function's first parameter."""
     own, shared = (
@@ -105,6 +121,7 @@ def with_common(function: Callable[..., None]) -> Callable[..., None]:
     parameters = [*own, *(parameter.replace(annotation=hints[name]) for name, parameter in shared.items())]
 
     def command(**given: Any) -> None:
+        _load_library()
         function(Common(**{name: given.pop(name) for name in shared}), **given)
 
     command.__doc__, command.__annotations__ = (
