@@ -74,8 +74,8 @@ def pmcmc(folder: Path) -> Job:
     )
 
 
-def theta_logistic(folder: Path, engine: str) -> Job:
-    problem = problem_of("theta-logistic", folder, f"engine={engine}")
+def theta_logistic(folder: Path) -> Job:
+    problem = problem_of("theta-logistic", folder)
     return Job(lambda seed: choose_method(problem).fit(Runner()), lambda result: result.loglik)
 
 
@@ -96,8 +96,7 @@ JOBS: dict[str, Callable[[Path], Job]] = {
     "london": lambda folder: filtering("london", folder, 2000),
     "if2": if2,
     "pmcmc": pmcmc,
-    "theta-logistic": lambda folder: theta_logistic(folder, "compiled"),
-    "theta-logistic:numpy": lambda folder: theta_logistic(folder, "numpy"),
+    "theta-logistic": theta_logistic,
     "niamey": niamey,
 }
 

@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from commands import measure_commands
 from jobs import FILES, HERE
 from limits import measure_limits
 
@@ -33,9 +34,9 @@ ROWS = {
     "theta-logistic": Row(
         "theta-logistic fit with standard errors, one start", ("TMB",), 0.05
     ),  # TMB's is Laplace's approximation
-    "theta-logistic:numpy": Row("the same in NumPy, which `engine: auto` takes for so small a job", ("TMB",), 0.05),
     "niamey": Row("SIR trajectory fit and all its profiles", ("bbmle",), 0.01),
 }
+MEASURES = {"commands": measure_commands, "limits": measure_limits}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -113,22 +114,22 @@ def compare(jobs: list[str], commands: dict[str, list[str]], folder: Path, repea
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(ROWS)}, and limits (default: all)")
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join([*ROWS, *MEASURES])} (default: all)")
     parser.add_argument("--data", type=Path, help="a folder with the files that jobs.py names (default: simulate them)")
     parser.add_argument("--pypomp", default=sys.executable, metavar="PYTHON", help="the Python that has pypomp")
     parser.add_argument("--repeats", type=int, default=5, help="timed runs, of which the fastest is shown")
     arguments = parser.parse_args()
-    if set(arguments.jobs) - {*ROWS, "limits"} or arguments.repeats < 2:
+    if set(arguments.jobs) - {*ROWS, *MEASURES} or arguments.repeats < 2:
         parser.error("give known jobs, and 2 repeats or more")
-    jobs = arguments.jobs or [*ROWS, "limits"]
+    jobs = arguments.jobs or [*ROWS, *MEASURES]
     with tempfile.TemporaryDirectory() as scratch:
         folder = (arguments.data or Path(scratch)).resolve()
         if not arguments.data:
             make_data(folder)
         agreed = compare([job for job in jobs if job in ROWS], peers(arguments.pypomp), folder, arguments.repeats)
-        if "limits" in jobs:
+        for measure in (MEASURES[job] for job in jobs if job in MEASURES):
             print("\n| measure | figure |\n| --- | --- |")
-            for line in measure_limits(folder, Path(scratch)):
+            for line in measure(folder, Path(scratch)):
                 print("| {} | {} |".format(*line), flush=True)
     sys.exit(0 if agreed else "The likelihoods differ, so the two sides did not do the same work.")
 
