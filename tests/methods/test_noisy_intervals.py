@@ -1,5 +1,7 @@
 """The default intervals of the methods whose likelihood is noisy, against exact answers."""
 
+from dataclasses import replace
+
 import cases
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from cases import codes, numbers
 from scipy import stats
 
 import popfit
+from popfit.methods.estimators import if2
 from popfit.methods.estimators.nlf import newey_west
 from popfit.methods.monte_carlo import intervals
 
@@ -58,6 +61,18 @@ def test_where_integration_costs_too_much_only_a_doubtful_wald_interval_is_warne
     assert (few.interval, codes(few)) == ("wald", {"rough-intervals"})
     many = popfit.fit(spec, data=pd.DataFrame({"y": np.random.default_rng(1).normal(3, 1, 60)}))
     assert (many.interval, codes(many)) == ("wald", set())
+
+
+def test_a_sample_that_rises_above_the_fit_is_warned_of(small_sample, monkeypatch):
+    def off_the_peak(result, method, loglik, quadratic, work, independent):
+        shifted = replace(quadratic.curvature, point=quadratic.curvature.point + np.array([1.0, 0.0]))
+        intervals.add_default_intervals(
+            result, method, loglik, quadratic._replace(curvature=shifted), work, independent
+        )
+
+    monkeypatch.setattr(if2, "add_default_intervals", off_the_peak)
+    spec, data = small_sample
+    assert "higher-peak" in codes(popfit.fit(spec, data=data))
 
 
 def test_newey_west_gives_the_variance_of_a_sum_of_correlated_terms():

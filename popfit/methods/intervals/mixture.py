@@ -51,8 +51,11 @@ class Mixture:
 
     def _squared_distances(self, points: np.ndarray) -> np.ndarray:
         """Mahalanobis's, shaped (components, points)."""
-        standard = np.linalg.inv(self._roots) @ (points.T - self.centres[:, :, None])
-        return np.asarray(np.einsum("kin,kin->kn", standard, standard))
+        whitening = np.linalg.inv(self._roots)
+        standard = whitening.reshape(-1, self.size) @ points.T  # every component's, in one product
+        standard -= (whitening @ self.centres[:, :, None]).reshape(-1, 1)
+        by_component = standard.reshape(*self.centres.shape, len(points))
+        return np.asarray(np.einsum("kin,kin->kn", by_component, by_component))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density, short of a constant that depends only on the size."""
@@ -72,7 +75,8 @@ class Mixture:
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
         """Each component's share of each point, were the components normal. Shaped (components, points)."""
         terms = self._log_heights[:, None] - self._squared_distances(points) / 2
-        return np.asarray(np.exp(terms - log_sum_exp(terms)))
+        densities = np.exp(terms - terms.max(axis=0))
+        return np.asarray(densities / densities.sum(axis=0))
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -97,13 +101,16 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray, components: int, rng: n
 
     seeds = points[rng.choice(len(points), components, replace=False, p=weights)]
     mixture = Mixture(np.full(components, 1 / components), seeds, np.tile(covariance / 2, (components, 1, 1)))
+    offsets = points - centre
+    products = (offsets[:, :, None] * offsets[:, None]).reshape(len(points), -1)
     for _ in range(EM_STEPS):
         owned = mixture.responsibilities(points) * weights
         owned = owned[owned.sum(axis=1) > 1e-3]
         shares = owned.sum(axis=1)
         centres = owned @ points / shares[:, None]
-        offsets = points - centres[:, None]
-        scatter = (offsets * owned[:, :, None]).transpose(0, 2, 1) @ offsets
+        shifts = centres - centre
+        about_centre = (owned @ products).reshape(-1, size, size)
+        scatter = about_centre - shares[:, None, None] * shifts[:, :, None] * shifts[:, None]
         pooled, borrowed = scatter.sum(axis=0) + ridge, (size + 2) / worth
         mixture = Mixture(
             shares / shares.sum(), centres, (scatter + borrowed * pooled) / (shares + borrowed)[:, None, None]

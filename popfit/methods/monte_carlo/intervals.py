@@ -23,6 +23,8 @@ from popfit.methods.intervals.quantities import Quantities
 from popfit.methods.intervals.sampler import SampleSizes
 from popfit.methods.monte_carlo.evolution_strategy import NoisyLoglik
 from popfit.methods.monte_carlo.quadratic import Quadratic
+from popfit.model.exact import is_exact
+from popfit.model.expr import names_in
 from popfit.parallel import subseed
 from popfit.results import Result
 
@@ -34,6 +36,7 @@ TEST_WORK, MOST_TEST_ERROR = 1e10, 0.4  # the most work for that test, and the e
 FLAT_SD = 0.5  # of the first proposal along a flat direction, on the working scale
 BREAKDOWN = 1.0  # the sd of one filter at which importance sampling starts to miss the likelihood's mass
 WIDENINGS = (1.0, 3.0, 9.0)  # of the first proposal's components
+HIGHER, RESCORINGS = 0.5, 16  # a rise above the fit that is worth a warning, and the evaluations that test it
 LUCK = 1.5  # in sds of one evaluation
 LENIENCY = 2.5  # of that test, where its only outcome is a warning
 
@@ -90,10 +93,17 @@ def _opened(integrated: Integrated, peak: FittedMaximum, noise: float) -> Integr
     """The limits, with a noise's running on to an sd of 0 wherever the filter breaks down before the likelihood falls.
 
     A small observation error leaves few particles any weight. The estimate of the likelihood is then nearly always far
-    too low, which would pass for evidence of a larger error.
+    too low, which would pass for evidence of a larger error. So it is with a small process noise, if the particles
+    differ from the start and it cannot renew them. If they start alike, the filter fails only as the likelihood does.
     """
+    model = peak.problem.model
+    drawn_start = model.flat or model.stationary or model.effects.distributions
+    drawn_start = drawn_start or any(e.random for e in model.initial.values())
+    alike = not drawn_start and not any(map(is_exact, model.observe.values()))  # else the step's density is a weight
     quantities, limits = Quantities(peak.problem), integrated.limits.copy()
     for k, dependence in peak.noises.items():
+        if alike and peak.problem.space.coordinates[k].symbol not in names_in(model.observe.values()):
+            continue
         larger_sd = math.copysign(1, dependence.power)
         order = np.argsort(larger_sd * integrated.draws[:, k])
         at_limit = integrated.draws[order[len(order) // 40]]
@@ -104,6 +114,19 @@ def _opened(integrated: Integrated, peak: FittedMaximum, noise: float) -> Integr
         moved = np.where(after != before, after, np.nan)
         limits = np.array([np.fmin(limits[0], moved), np.fmax(limits[1], moved)])
     return integrated._replace(limits=limits)
+
+
+def _check_height(result: Result, integrated: Integrated, peak: FittedMaximum) -> None:
+    """Warn if the sample's best point is above the fit. It was chosen for its luck too, so both are scored afresh."""
+    if not integrated.best_loglik > peak.loglik + HIGHER:
+        return
+    pairs = np.tile([integrated.best, peak.curvature.point], (RESCORINGS, 1))
+    with np.errstate(invalid="ignore"):
+        rises = np.subtract(*peak.objective(pairs).reshape(-1, 2).T)
+        certain_rise = rises.mean() - 3 * rises.std(ddof=1) / math.sqrt(RESCORINGS)
+    if certain_rise > HIGHER:
+        cause = f"Other values fit better than the estimates, by about {rises.mean():.2g} in log-likelihood."
+        result.warnings.append(ResultWarning("higher-peak", f"{cause} Fit again with more starts, or other ones."))
 
 
 def add_default_intervals(
@@ -146,6 +169,7 @@ def add_default_intervals(
     single = peak._replace(objective=Averaged(loglik, bounded, 1, "intervals"))
     if affordable and (integrated := integrate(single, subseed(problem.seed, "intervals"), _guess, effort)):
         add_integrated(result, problem, _opened(integrated, single, quadratic.noise) if independent else integrated)
+        _check_height(result, integrated, single)
         return
     cause = "would cost too much" if not affordable else "failed"
     check = "`popfit profile`" if method.maximises else "--bootstrap"
