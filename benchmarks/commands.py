@@ -42,17 +42,14 @@ def measure_commands(folder: Path, scratch: Path) -> Iterator[tuple[str, str]]:
     popfit.simulate(trend, seed=1).tables["simulations"][["time", "y"]].to_csv(scratch / "trend.csv", index=False)
     (scratch / "trend.yaml").write_text("model: exponential\ndata: trend.csv\n")
 
-    def on_data(name: str, *settings: str) -> list[str]:
-        return [
-            str(HERE / f"specs/{name}.yaml"),
-            *(f"--set={s}" for s in (f"data.file={folder / FILES[name]}", *settings)),
-        ]
+    def on_data(name: str, method: str) -> list[str]:
+        return [str(HERE / f"specs/{name}.yaml"), f"--set=data.file={folder / FILES[name]}", f"--set=method={method}"]
 
     fits: Mapping[str, list[str]] = {
         "a trend, 30 rows, by `kalman`": [str(scratch / "trend.yaml")],
-        "Ricker, 51 rows, by `grid`": on_data("ricker", "method=grid"),
-        "the same by `if2`": on_data("ricker", "method=if2"),
-        "Gompertz, 100 rows, by `mcmc`": on_data("gompertz", "method=mcmc"),
+        "Ricker, 51 rows, by `grid`": on_data("ricker", "grid"),
+        "the same by `if2`": on_data("ricker", "if2"),
+        "Gompertz, 100 rows, by `mcmc`": on_data("gompertz", "mcmc"),
     }
     for title, arguments in fits.items():
         command = ["fit", *arguments, "--seed=1", f"--out={scratch / 'out'}"]
