@@ -29,7 +29,7 @@ from popfit.spec.load import Source, load
 from popfit.spec.observed import observed_digest
 from popfit.spec.problem import Problem
 
-_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "llvmlite")
+_LIBRARIES = ("numpy", "scipy", "pandas", "llvmlite")
 
 
 def usual_folder(problem: Problem, command: str) -> Path:

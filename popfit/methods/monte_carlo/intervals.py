@@ -97,7 +97,7 @@ def _opened(integrated: Integrated, peak: FittedMaximum, noise: float) -> Integr
     differ from the start and it cannot renew them. If they start alike, the filter fails only as the likelihood does.
     """
     model = peak.problem.model
-    drawn_start = model.flat or model.stationary or model.effects.distributions
+    drawn_start = bool(model.flat or model.stationary or model.effects.distributions)
     drawn_start = drawn_start or any(e.random for e in model.initial.values())
     alike = not drawn_start and not any(map(is_exact, model.observe.values()))  # else the step's density is a weight
     quantities, limits = Quantities(peak.problem), integrated.limits.copy()
