@@ -141,3 +141,31 @@ def test_a_ring_of_sites_is_their_joint_normal(engine):
     assert kalman.loglik(values[None])[0] == pytest.approx(dense.loglik())
     smoothed = kalman.decode_each(values, 0)[0].states["x[3]"]
     np.testing.assert_allclose([smoothed["smoothed_mean"], smoothed["smoothed_sd"]], dense.moments("smoothed", 2))
+
+
+def test_draws_decoded_together_are_as_each_alone(monkeypatch):
+    """The series fall into several groups, the draws into several passes, and one quantity spans both blocks."""
+    monkeypatch.setattr("popfit.filters.kalman.likelihood.BATCH_VALUES", 1500)
+    model = MODELS["stationary beside flat, on the log scale, in two blocks"] | {"track": {"both": "x + c * other"}}
+    problem = problem_of(model, panel(), {"series": "site"})
+    kalman, draws = KalmanFilter(problem, "numpy"), batch_near(problem.space, 4)
+    found = kalman.decode_draws(draws, 0, only_smoothed=True).states
+    alone = end_to_end([kalman.decode(values, series, 0) for values in draws for series in problem.series]).states
+    for name in ("N", "both"):
+        np.testing.assert_allclose(found[name]["smoothed_upper"], alone[name]["smoothed_upper"], rtol=1e-8)
+    c = np.repeat(draws[:, problem.space.names.index("c")], sum(map(len, problem.series)))
+    np.testing.assert_allclose(
+        found["both"]["smoothed_sd"], np.hypot(alone["x"]["smoothed_sd"], c * alone["other"]["smoothed_sd"])
+    )
+
+
+@pytest.mark.parametrize("parameters", [{}, {"q": {"fixed": 0}}])
+def test_a_model_with_nothing_free_has_a_gradient_of_zeros(parameters):
+    model = {
+        "initial": {"x": 1},
+        "step": {"x": f"normal(x, {'sqrt(q)' if parameters else 0})"},
+        "observe": {"y": "normal(x, 1)"},
+    }
+    problem = problem_of(model, {"time": [1, 2], "y": [1.0, 1.0]}, parameters=parameters)
+    logliks, slopes = KalmanFilter(problem, "numpy").gradients(problem.space.values[None])
+    assert (logliks[0], slopes.tolist()) == (pytest.approx(-np.log(2 * np.pi)), [[0.0] * len(parameters)])

@@ -3,6 +3,7 @@
     linear_model.py, blocks.py, matrices.py     find the matrices and their derivatives, as expressions
     recursion.py, score.py, smoother.py         give the equations
     alignment.py, passes.py, likelihood.py      run them for many series and parameter vectors at once
+    decoding.py, summaries.py                   turn the states' moments into columns
 
 The log-likelihood is the sum of the innovations' log densities. An observable with lognormal error is filtered as
 log y, so its density takes the Jacobian 1 / y. A value that is spent on a flat state has neither.
@@ -18,7 +19,7 @@ from popfit.engines.interface import EngineName
 from popfit.filters.base import ExactFilter
 from popfit.filters.decoding import KINDS, Decoding, end_to_end
 from popfit.filters.kalman.alignment import align, similar_lengths
-from popfit.filters.kalman.decoding import decode_pass, last_moments
+from popfit.filters.kalman.decoding import PassDecoder, kept_moments
 from popfit.filters.kalman.likelihood import BATCH_VALUES, KalmanLikelihood
 from popfit.filters.kalman.linear_model import linear_model
 from popfit.filters.kalman.matrices import symbolic_system
@@ -34,13 +35,13 @@ class KalmanFilter(ExactFilter):
         super().__init__(problem, engine)
         form = linear_model(problem.model)
         assert not isinstance(form, str), form
-        self.form = form
+        self.form, self.free = form, frozenset(p.symbol for p in problem.space.free)
 
     def _likelihood_of(self, series: Sequence[Series]) -> KalmanLikelihood:
-        groups = similar_lengths(series, BATCH_VALUES // symbolic_system(self.form).values_a_row)
-        return KalmanLikelihood(
-            self.engine, self.form, [align(self.problem, own, self.form.lognormal) for own in groups]
-        )
+        symbolic = symbolic_system(self.form, self.free)
+        groups = similar_lengths(series, BATCH_VALUES // symbolic.values_a_row)
+        aligned = [align(self.problem, own, self.form.lognormal) for own in groups]
+        return KalmanLikelihood(self.engine, symbolic, aligned)
 
     def _alone(self, series: Series) -> KalmanLikelihood:
         return self._likelihood_of([series])
@@ -71,7 +72,9 @@ class KalmanFilter(ExactFilter):
         ((_, one_pass),) = alone.passes(LastStatePass, alone.groups[0], 1)
         with np.errstate(all="ignore"):
             one_pass.run(values[None])
-        mean, variance, _ = last_moments(one_pass)
+        mean, variance = np.zeros(len(self.model.states)), np.zeros((len(self.model.states),) * 2)
+        for (states, _), found in zip(one_pass.symbolic.blocks, one_pass.found, strict=True):
+            mean[states], variance[np.ix_(states, states)], _ = (part[0, 0, 0] for part in kept_moments(found.filtered))
         draws = np.random.default_rng(seed).multivariate_normal(mean, variance, size, check_valid="ignore")
         named = zip(self.model.states, draws.T, strict=True)
         return np.array([np.exp(x) if state in self.form.logged else x for state, x in named])
@@ -102,6 +105,10 @@ class KalmanFilter(ExactFilter):
         for aligned in likelihood.groups:
             own_turns = np.repeat([place[own.name] for own in aligned.series], aligned.present.sum(axis=0))
             for members, one_pass in likelihood.passes(StatePass, aligned, len(values)):
-                parts.append(decode_pass(self.model, self.form, one_pass, values[members], kinds, residuals))
+                with np.errstate(all="ignore"):
+                    one_pass.run(values[members])
+                    parts.append(
+                        PassDecoder(self.model, self.form, one_pass, kinds).decoding(values[members], residuals)
+                    )
                 turns.append((np.arange(len(values))[members, None] * len(series) + own_turns).ravel())
         return parts[0] if len(parts) == 1 else end_to_end(parts).part(np.argsort(np.concatenate(turns), kind="stable"))

@@ -10,8 +10,7 @@ import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.filters.kalman.alignment import AlignedSeries
-from popfit.filters.kalman.linear_model import LinearModel
-from popfit.filters.kalman.matrices import symbolic_system
+from popfit.filters.kalman.matrices import SymbolicSystem
 from popfit.filters.kalman.passes import LikelihoodPass, ScorePass
 
 BATCH_VALUES = 2_000_000  # that one pass may hold; more series or a larger batch are filtered in parts
@@ -22,12 +21,12 @@ Pass = TypeVar("Pass", bound=LikelihoodPass)
 
 
 class KalmanLikelihood:
-    """A linear form with its data, which are `groups` of series. The latest passes are kept for the next call."""
+    """A model's matrices with their data, in `groups` of series. The latest passes are kept for the next call."""
 
-    def __init__(self, engine: EngineName, form: LinearModel, groups: Sequence[AlignedSeries]) -> None:
-        self.symbolic, self.groups = symbolic_system(form), groups
+    def __init__(self, engine: EngineName, symbolic: SymbolicSystem, groups: Sequence[AlignedSeries]) -> None:
+        self.symbolic, self.groups = symbolic, groups
         self._pass: Any = functools.lru_cache(KEPT_PASSES)(
-            lambda kind, aligned, members: kind(engine, symbolic_system(form), aligned, members)
+            lambda kind, aligned, members: kind(engine, symbolic, aligned, members)
         )
         self._varies = any(set(matrix.timed) - {"dt"} for matrix in self.symbolic.matrices)
 

@@ -1,4 +1,4 @@
-"""Each block's matrices as tables of expressions, with the derivative of each entry by each parameter in it."""
+"""Each block's matrices as tables of expressions, with the derivative of each entry by each free parameter."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class SymbolicMatrix:
     that they use.
     """
 
-    def __init__(self, table: np.ndarray, clock: str, parameters: frozenset[str]) -> None:
+    def __init__(self, table: np.ndarray, clock: str, parameters: frozenset[str], free: frozenset[str]) -> None:
         self.clock, self.pattern, self.constants = clock, nonzero(table), np.zeros(table.shape)
         entries: dict[Position, Expr] = {}
         for position in map(tuple, np.argwhere(self.pattern).tolist()):
@@ -42,7 +42,7 @@ class SymbolicMatrix:
                 entries[position] = table[position]
         self.timed = sorted(names_in(entries.values()) - parameters)
         renamed = substitute_all(entries.values(), {name: symbol(on_clock(name, clock)) for name in self.timed})
-        self.entries, self._parameters = dict(zip(entries, renamed, strict=True)), parameters
+        self.entries, self._free = dict(zip(entries, renamed, strict=True)), free
 
     @cached_property
     def slopes(self) -> list[EntrySlope]:
@@ -50,17 +50,17 @@ class SymbolicMatrix:
         return [
             EntrySlope(position, name, slope(e, name))
             for position, e in self.entries.items()
-            for name in sorted(e.names & self._parameters)
+            for name in sorted(e.names & self._free)
         ]
 
 
 class SymbolicSystem:
     """The matrices of every block. The evaluators give their `entries`, and then their `slopes`, in order."""
 
-    def __init__(self, form: LinearModel) -> None:
+    def __init__(self, form: LinearModel, free: frozenset[str]) -> None:
         self.blocks = independent_blocks(form)
         tables = _tables(form)
-        self.systems = [_block_system(tables, form, block) for block in self.blocks]
+        self.systems = [_block_system(tables, form, free, block) for block in self.blocks]
         self.matrices = [matrix for system in self.systems for matrix in system if matrix is not None]
 
     @cached_property
@@ -78,8 +78,8 @@ class SymbolicSystem:
 
 
 @functools.lru_cache(maxsize=8)
-def symbolic_system(form: LinearModel) -> SymbolicSystem:
-    return SymbolicSystem(form)
+def symbolic_system(form: LinearModel, free: frozenset[str]) -> SymbolicSystem:
+    return SymbolicSystem(form, free)
 
 
 def _tables(form: LinearModel) -> list[np.ndarray]:
@@ -87,7 +87,9 @@ def _tables(form: LinearModel) -> list[np.ndarray]:
     return [np.array(table, dtype=object) for each in maps for table in (each.matrix, each.offset, each.variance)]
 
 
-def _block_system(tables: list[np.ndarray], form: LinearModel, block: Subsystem) -> SystemMatrices:
+def _block_system(
+    tables: list[np.ndarray], form: LinearModel, free: frozenset[str], block: Subsystem
+) -> SystemMatrices:
     """The block's matrices, in the shapes that the recursion uses."""
     _, a0, P0, T, c, Q, Z, d, H = tables
     states, observables = block
@@ -110,7 +112,7 @@ def _block_system(tables: list[np.ndarray], form: LinearModel, block: Subsystem)
     by_row = Z[np.ix_(observables, states)][:, None], d[observables, None, None], H[observables, None, None]
     return SystemMatrices(
         *(
-            None if table is None else SymbolicMatrix(table, clock, form.parameters)
+            None if table is None else SymbolicMatrix(table, clock, form.parameters, free)
             for clock, own in zip(CLOCKS, (at_origin, (T, c, Q), by_row), strict=True)
             for table in own
         )

@@ -110,7 +110,7 @@ class ScorePass(LikelihoodPass):
         self._scores: list[np.ndarray] = []
         self._by_entry: list[np.ndarray] = []  # for each of the symbolic slopes: the derivative by its entry
         super().__init__(engine, symbolic, aligned, members)
-        times = [len(by_entry) for by_entry in self._by_entry]
+        times = np.array([len(by_entry) for by_entry in self._by_entry], dtype=int)
         self._terms = np.empty((sum(times), members, len(aligned.series)))
         self._terms_of_slope = [self._terms[end - n : end] for n, end in zip(times, np.cumsum(times), strict=True)]
         positions = [aligned.positions[slope.parameter] for matrix in symbolic.matrices for slope in matrix.slopes]

@@ -18,6 +18,7 @@ held still. So the filter's own gradient serves, and likewise for X'X.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from popfit.engines.interface import EngineName
 from popfit.filters.kalman.filter import KalmanFilter
 from popfit.filters.kalman.likelihood import BATCH_VALUES, KalmanLikelihood
 from popfit.filters.kalman.linear_model import LinearModel
+from popfit.filters.kalman.matrices import symbolic_system
 from popfit.filters.kalman.passes import InnovationPass
 from popfit.filters.kalman.recursion import LOG_2PI
 from popfit.model.algebra import affine
@@ -82,8 +84,8 @@ class RestrictedKalmanFilter(KalmanFilter):
         """The likelihoods of data that are all zero, with V = I and with the model's V."""
         if "of zeros" not in self._prepared:
             groups = [replace(aligned, y=np.zeros(aligned.y.shape)) for aligned in self.together.groups]
-            forms = _with_white_noise(self.form), self.form
-            self._prepared["of zeros"] = tuple(KalmanLikelihood(self.engine, form, groups) for form in forms)
+            systems = (symbolic_system(form, self.free) for form in (_with_white_noise(self.form), self.form))
+            self._prepared["of zeros"] = tuple(KalmanLikelihood(self.engine, each, groups) for each in systems)
         return self._prepared["of zeros"]
 
     def loglik(self, values: np.ndarray) -> np.ndarray:
@@ -161,6 +163,7 @@ class RestrictedKalmanFilter(KalmanFilter):
         return np.asarray(found)
 
 
+@functools.lru_cache(maxsize=8)
 def _with_white_noise(form: LinearModel) -> LinearModel:
     """The form with the same mean, and V = I."""
     no_noise = [[ZERO] * len(form.initial.offset)] * len(form.initial.offset)

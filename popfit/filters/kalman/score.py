@@ -79,7 +79,7 @@ def _undo_update(
     precision = on.where(ordinary, 1.0 / F, 0.0)
 
     # Through the new a, P and A, and the log density.
-    P_bar_K, K_bar = P_bar @ K, a_bar * v
+    P_bar_K, K_bar = (K.mT @ P_bar).mT, a_bar * v  # P_bar is symmetric, and quicker to read by rows
     if diffuse:
         K_bar = K_bar + 2.0 * (P_bar_K * F - P_bar @ M) - A_bar.mT @ u
     v_bar = K.mT @ a_bar - counted * precision * v
