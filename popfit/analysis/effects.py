@@ -20,6 +20,7 @@ import pandas as pd
 from popfit.analysis.fitted import Fitted
 from popfit.engines.vectorized.sampling import sampler
 from popfit.filters.decoding import TAILS, Columns, Decoding
+from popfit.methods.parameter_draws import SAMPLE_TABLE
 from popfit.model.distributions import lower, without_noise
 from popfit.model.effects import tracked_name
 from popfit.model.evaluate import Evaluator
@@ -34,12 +35,17 @@ _SUMMARIES = ("estimate", "sd", "lower", "upper", "conditional_sd")
 
 
 def tracking_effects(fitted: Fitted) -> Fitted:
-    """The same fit, whose filter decodes the random effects among its tracked quantities."""
-    problem, model = fitted.problem, fitted.problem.model
+    """The same fit, whose filter decodes the random effects among its tracked quantities.
+
+    A bootstrap's sample gives way to the integrated likelihood's: with few series, refits understate the spread.
+    """
+    problem, model, result = fitted.problem, fitted.problem.model, fitted.result
     if not model.effects:
         return fitted
     track = model.track | {tracked_name(name): e for name, e in model.effects.reported.items()}
-    return Fitted(fitted.method.on(replace(problem, model=replace(model, track=track))), fitted.result)
+    if SAMPLE_TABLE in result.tables:
+        result = replace(result, tables={SAMPLE_TABLE: result.tables[SAMPLE_TABLE]})
+    return Fitted(fitted.method.on(replace(problem, model=replace(model, track=track))), result)
 
 
 def take_effects(fitted: Fitted, decodings: list[Decoding]) -> pd.DataFrame:
@@ -72,13 +78,8 @@ def _last_row(columns: Columns) -> list[float]:
     """The _SUMMARIES of one effect. Where the fit gives no uncertainty of its own, they are those at the estimates."""
     last = {name: float(column[-1]) for name, column in columns.items()}
     kind = "smoothed" if np.isnan(last["overall_lower"]) else "overall"
-    return [
-        last["smoothed_mean"],
-        last[f"{kind}_sd"],
-        last[f"{kind}_lower"],
-        last[f"{kind}_upper"],
-        last["smoothed_sd"],
-    ]
+    sd = max(last[f"{kind}_sd"], last["smoothed_sd"])  # as its limits are never inside those at the estimates
+    return [last["smoothed_mean"], sd, last[f"{kind}_lower"], last[f"{kind}_upper"], last["smoothed_sd"]]
 
 
 def _meaningful(columns: Columns) -> Columns:

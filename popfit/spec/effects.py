@@ -63,13 +63,14 @@ def check_constant_covariates(model: Model, all_series: Sequence[Series]) -> Non
 
 def effect_notes(model: Model, all_series: Sequence[Series]) -> list[str]:
     """What each effect is drawn for. A label's effect is not shared among series, which are independent."""
-    said = {}
+    drawn_for: dict[str, dict[str, None]] = {}
     for name in model.effects.values:
         element = model.elements.get(name)
         units = [f"each {' and '.join(element.dimensions)}"] if element else []
         units += ["each series"] if len(all_series) > 1 else []
-        said[base_of(name)] = f"{base_of(name)} is drawn once" + (f" for {' in '.join(units)}" if units else "")
-    return [f"random: {'; '.join(said.values())}"] if said else []
+        drawn_for.setdefault(f" for {' in '.join(units)}" if units else "", {})[base_of(name)] = None
+    said = [f"{listing(bases)}, drawn once{units}" for units, bases in drawn_for.items()]
+    return [f"random: {'; '.join(said)}"] if said else []
 
 
 def _lone_effects(model: Model, space: Space) -> list[str]:

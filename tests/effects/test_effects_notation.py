@@ -43,7 +43,7 @@ def test_labels_draw_as_series_do():
     twice = pd.concat([data.assign(year="a"), trend_data(seed=2).assign(year="b")])
     spec["data"] = {"series": "year", "time": "time"}
     assert loglik(spec, twice) == pytest.approx(trend_loglik(data) + trend_loglik(trend_data(seed=2)), abs=1e-8)
-    assert "random: r is drawn once for each site in each series" in load(spec, frame=twice).notes
+    assert "random: r, drawn once for each site in each series" in load(spec, frame=twice).notes
 
 
 def test_a_model_with_no_states_is_a_mixed_model_at_any_times():
