@@ -14,7 +14,7 @@ from popfit.analysis.fitted import Fitted
 from popfit.analysis.overlays import curve_tables, measured_tables
 from popfit.errors import PopfitError, ResultWarning
 from popfit.filters.decoding import KINDS, STATISTICS, Columns, Decoding
-from popfit.methods.tables import row_columns
+from popfit.methods.tables import row_columns, stacked
 from popfit.parallel import Runner
 from popfit.results import Result
 from popfit.spec.censoring import limit_columns
@@ -29,15 +29,13 @@ STATE_COLUMNS = (
 
 def states_table(problem: Problem, decodings: list[Decoding]) -> pd.DataFrame:
     parts = [
-        pd.DataFrame(
-            row_columns(problem, series)
-            | {"state": state}
-            | {name: columns[name] for name in STATE_COLUMNS if name in columns}
-        )
+        row_columns(problem, series)
+        | {"state": state}
+        | {name: columns[name] for name in STATE_COLUMNS if name in columns}
         for series, decoding in zip(problem.series, decodings, strict=True)
         for state, columns in decoding.states.items()
     ]
-    return pd.concat(parts, ignore_index=True)
+    return stacked(parts)
 
 
 def fitted_table(problem: Problem, decodings: list[Decoding]) -> pd.DataFrame:
@@ -55,8 +53,8 @@ def fitted_table(problem: Problem, decodings: list[Decoding]) -> pd.DataFrame:
             columns |= {f"predicted_{part}": ahead.get(part, np.nan) for part in ("median", "lower", "upper")}
             columns |= {f"overall_{end}": signal[f"overall_{end}"] for end in ("lower", "upper")}
             columns |= limit_columns(problem, series, k)
-            parts.append(pd.DataFrame(row_columns(problem, series) | columns))
-    return pd.concat(parts, ignore_index=True)
+            parts.append(row_columns(problem, series) | columns)
+    return stacked(parts)
 
 
 def add_states(result: Result, fitted: Fitted, runner: Runner) -> None:

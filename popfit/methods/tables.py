@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,19 @@ def joined(*groups: Mapping[str, Any] | pd.DataFrame) -> pd.DataFrame:
             while name in columns:
                 name += "_"
             columns[name] = column
+    return pd.DataFrame(columns)
+
+
+def stacked(parts: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """Runs of rows, each with a column `time`, as one table. A column that a run lacks is empty there.
+
+    With thousands of series this is far quicker than joining a DataFrame of each.
+    """
+    lengths = [len(part["time"]) for part in parts]
+    columns = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        runs = zip((part.get(name, np.nan) for part in parts), lengths, strict=True)
+        columns[name] = np.concatenate([run if np.ndim(run) else np.full(length, run) for run, length in runs])
     return pd.DataFrame(columns)
 
 

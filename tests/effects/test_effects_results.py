@@ -1,5 +1,7 @@
 """What the commands report of random effects, against the joint normal and quadrature."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ import popfit
 from popfit.analysis import averaging
 from popfit.errors import InputError
 from popfit.filters.simulation import Simulator
+from popfit.report.plots import figures
 from popfit.report.summary import sheets
 from popfit.spec.load import load
 
@@ -171,3 +174,14 @@ def test_what_has_no_meaning_for_an_effect_is_refused():
         popfit.fit(trend_spec(), each=True, data=trend_data())
     with pytest.raises(InputError, match="r is random and integrated out"):
         popfit.profile(trend_spec(), "r", data=trend_data())
+
+
+def test_the_plot_names_few_effects_in_order_and_ranks_many():
+    few = popfit.fit(trend_spec(**HELD), data=ragged_data())
+    (ax,) = figures(replace(few, tables={"effects": few.effects}))["effects"].axes
+    ranked = few.effects.sort_values("estimate")
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ranked.series.tolist()
+    assert ax.lines[0].get_xdata() == pytest.approx(ranked.estimate)
+
+    (ax,) = figures(replace(few, tables={"effects": pd.concat([few.effects] * 50)}))["effects"].axes
+    assert (ax.get_ylabel(), len(ax.get_yticks()) < 12) == ("rank of series", True)

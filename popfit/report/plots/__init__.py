@@ -17,6 +17,7 @@ from popfit.report.description import Description, described, description_of
 from popfit.report.plots import (
     calibration,
     compartments,
+    effects,
     forecasts,
     likelihoods,
     residuals,
@@ -46,6 +47,7 @@ PLOTS = (
     Plot("calibration", "ranks", calibration.ranks),
     Plot("calibration", "calibration", calibration.intervals),
     Plot("series", "series", likelihoods.by_series),
+    Plot("effects", "effects", effects.caterpillar),
     Plot("profile", "profile", likelihoods.profile),
     Plot("surface", "surface", likelihoods.surface),
     Plot("growth", "growth", timelines.growth),
