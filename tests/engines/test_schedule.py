@@ -6,9 +6,10 @@ from engines.fit import assert_counts_follow
 from engines.rigs import ENGINES, problem_of, simulate, solve
 from scipy import stats
 
-from popfit.engines.compiled.codegen import tape
+from popfit.engines.compiled.codegen import fusion, tape
 from popfit.engines.compiled.library import library
 from popfit.engines.compiled.runtime import cache
+from popfit.model.expr import symbol, walk
 
 FORMS = [
     "{0} - {1}",
@@ -36,8 +37,19 @@ def on_tape(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_engines_agree_on_tape(seed, on_tape):
+def test_the_engines_agree_on_tape(seed, on_tape, monkeypatch):
+    if seed % 2:  # long formulas, though none is repeated
+        monkeypatch.setattr(fusion, "LEAST_REPETITION", 0)
     test_the_engines_agree(seed)
+
+
+def test_repeated_equations_become_one_formula_each_and_others_stay_apart():
+    x, y = ([symbol(f"{name}{k}") for k in range(20)] for name in "xy")
+    roots = [(a - b) * a + b / a for a, b in zip(x, y, strict=True)]
+    fused = fusion.fuse(list(walk(roots)), roots, lambda arg, user: True)
+    assert list(fused) == roots
+    assert len({each.formula for each in fused.values()}) == 1
+    assert len(fusion.fuse(list(walk(roots[:1])), roots, lambda arg, user: True)) == 4
 
 
 def test_a_tape_reads_old_values_however_columns_are_exchanged(on_tape):

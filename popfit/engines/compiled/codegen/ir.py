@@ -6,7 +6,7 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from popfit.engines.compiled.runtime.machine import register_lanes
 
@@ -17,6 +17,7 @@ _SUFFIXES = {FLOAT: "f64", SINGLE: "f32"}
 _SAME_BITS = {FLOAT: INTEGER, INTEGER: FLOAT, SINGLE: WORD, WORD: SINGLE}
 _ATTRIBUTES = 'attributes #0 = { nounwind "no-builtins" }'
 
+T = TypeVar("T")
 Operand: TypeAlias = "Value | float"
 
 
@@ -316,6 +317,17 @@ class Code:
         self.write(f"br {condition}, label %{inside}, label %{after}\n{inside}:")
         yield
         self.write(f"br label %{after}\n{after}:")
+
+    def cases(self, chosen: Value, options: Sequence[T]) -> Iterator[T]:
+        """Yields each option, for the code that is to run when `chosen` is its position."""
+        labels, after = [self._fresh() for _ in options], self._fresh()
+        jumps = " ".join(f"{chosen.kind} {k}, label %{label}" for k, label in enumerate(labels))
+        self.write(f"switch {chosen}, label %{labels[0]} [{jumps}]")
+        for label, option in zip(labels, options, strict=True):
+            self.write(f"{label}:")
+            yield option
+            self.write(f"br label %{after}")
+        self.write(f"{after}:")
 
     @contextmanager
     def repeat(self) -> Iterator[Callable[[Value], None]]:

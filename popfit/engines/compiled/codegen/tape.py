@@ -1,12 +1,11 @@
-"""A large stage as a table of operations, and the small loop that runs it.
+"""A large stage as a table of short formulas, and the small loop that runs it.
 
 LLVM's time grows faster than the code that it is given, so a stage of many thousand operations is not written out.
-Each operation becomes a row of a tape: what to do, where the result goes, and where the arguments are. The loop does
-one row at a time for a whole tile, which makes the cost of reading the row small. Rows are in depth-first order and
-slots are reused at once, so intermediate values stay in the processor's nearest cache.
+Each of its formulas (fusion.py) becomes a row of a tape: what to do, where the result goes, and where the operands
+are. The loop does one row at a time for a whole tile, which makes the cost of reading the row small. Rows are in
+depth-first order and slots are reused at once, so intermediate values stay in the processor's nearest cache.
 
-What all particles share takes one vector in place of a slot. An operand is then read at (particle & mask), with a
-mask of 0.
+What all particles share takes one number in place of a slot.
 """
 
 from __future__ import annotations
@@ -15,8 +14,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from popfit.engines.compiled.codegen.elementary import as_number, operate
-from popfit.engines.compiled.codegen.ir import INTEGER, WORD, Array, Value
+from popfit.engines.compiled.codegen.elementary import as_number
+from popfit.engines.compiled.codegen.fusion import Formula, fuse, write_formula
+from popfit.engines.compiled.codegen.ir import INTEGER, WORD, Array, Value, Variable
 from popfit.engines.compiled.codegen.tilewise import TILEWISE
 from popfit.model.expr import Expr, walk
 
@@ -37,14 +37,13 @@ class Location(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """What a row does: `how` is "load" from the table numbered `op`, "call" a routine, or "inline" an operation."""
+    """What a row does: call a routine of this name, or compute a formula."""
 
-    how: str
-    op: str
-    arguments: int
+    action: str | Formula
+    shared: tuple[bool, ...]  # of the result, and of each operand
 
 
-_COPY = Kind("inline", "copy", 1)
+_COPY: Formula = 0
 
 
 class Tape:
@@ -63,63 +62,83 @@ class Tape:
         width: int,
         routines: bool,
     ) -> None:
-        self.size, self._width, self._routines = start, width, routines
-        self.rows: list[tuple[Kind, Location, list[Location]]] = []
-        self.numbers: list[float] = []  # the table that follows the others
-        self._tables = len(tables)
-        self._listed = {name: (table, k) for table, names in enumerate(tables) for k, name in enumerate(names)}
+        self.size, self._width = start, width
+        self.rows: list[tuple[Kind, list[Location]]] = []  # the result's location comes first
         self._free: dict[bool, list[int]] = {True: [], False: []}
 
         nodes = list(walk(targets.values()))
-        last_use = {arg: k for k, e in enumerate(nodes) for arg in e.args}
-        last_use |= dict.fromkeys(targets.values(), len(nodes))
         places = {e: Location(columns[e.value]) for e in nodes if e.op == "name" and e.value in columns}
-        in_use_until = {place.offset: last_use[e] for e, place in places.items()}
+        varying = set(places)
+        for e in nodes:
+            if e.op == "random" or not varying.isdisjoint(e.args):
+                varying.add(e)
+        calls = {e for e in varying if e.op == "random" or (routines and e.op in TILEWISE)}
+
+        def joins(arg: Expr, user: Expr) -> bool:
+            return arg not in calls and user not in calls and (arg in varying) == (user in varying)
+
         home = {e: offset for offset, e in targets.items()}
+        stored = fuse(nodes, home, joins)
+        last_use = {operand: k for k, fused in enumerate(stored.values()) for operand in fused.operands}
+        last_use |= dict.fromkeys(home, len(stored))
+        in_use_until = {place.offset: last_use[e] for e, place in places.items()}
+        places |= self._place_tables([e for e in nodes if e not in places], tables)
         lasting = set(places) | set(home)
-        for k, e in enumerate(nodes):
-            if e not in places:
+        for k, (e, fused) in enumerate(stored.items()):
+            if e in calls:
+                places[e] = self._call(e, [places[arg] for arg in e.args])
+            else:
                 # A result goes straight to its column if nothing is still to read the old value.
-                direct = e in home and in_use_until.get(home[e], -1) <= k
-                places[e] = self._compute(e, [places[arg] for arg in e.args], Location(home[e]) if direct else None)
-            for arg in dict.fromkeys(e.args):
-                if last_use[arg] == k and arg not in lasting:
-                    self._release(places[arg])
+                direct = e in varying and e in home and in_use_until.get(home[e], -1) <= k
+                places[e] = Location(home[e]) if direct else self._take(shared=e not in varying)
+                self._add_row(fused.formula, places[e], *(places[operand] for operand in fused.operands))
+            for operand in fused.operands:
+                if last_use[operand] == k and operand not in lasting:
+                    self._release(places[operand])
 
         moves = {offset: places[e] for offset, e in targets.items() if places[e] != Location(offset)}
         # A column that is both copied and overwritten, as in a lag, is first set aside.
         moves = {to: self._copied(place) if place.offset in moves else place for to, place in moves.items()}
-        self.rows += [(_COPY, Location(to), [place]) for to, place in moves.items()]
+        for to, place in moves.items():
+            self._add_row(_COPY, Location(to), place)
+
+    def _place_tables(self, nodes: list[Expr], tables: Sequence[Sequence[str]]) -> dict[Expr, Location]:
+        """Make room for a copy of each table, as far as it is used, and then of the expressions' own numbers."""
+        named, numbers = {e.value: e for e in nodes if e.op == "name"}, [e for e in nodes if e.op == "number"]
+        entries = [{named[name]: k for k, name in enumerate(names) if name in named} for names in tables]
+        entries.append({e: k for k, e in enumerate(numbers)})
+        self._numbers = [e.value for e in numbers]
+        self._table_copies: list[range] = []
+        places = {}
+        for table in entries:
+            length = max(table.values(), default=-1) + 1
+            places |= {e: Location(self.size + k, shared=True) for e, k in table.items()}
+            self._table_copies.append(range(self.size, self.size + length))
+            self.size += math.ceil(length / self._width) * self._width
+        return places
 
     def _take(self, shared: bool) -> Location:
         if not self._free[shared]:
-            step = min(VECTOR, self._width) if shared else self._width
-            self._free[shared] += range(self.size, self.size + self._width, step)
+            self._free[shared] += range(self.size, self.size + self._width, 1 if shared else self._width)
             self.size += self._width
         return Location(self._free[shared].pop(), shared)
 
     def _release(self, place: Location) -> None:
         self._free[place.shared].append(place.offset)
 
+    def _add_row(self, action: str | Formula, *places: Location) -> None:
+        self.rows.append((Kind(action, tuple(place.shared for place in places)), list(places)))
+
     def _copied(self, place: Location) -> Location:
-        self.rows.append((_COPY, copy := self._take(shared=False), [place]))
+        self._add_row(_COPY, copy := self._take(shared=False), place)
         return copy
 
-    def _compute(self, e: Expr, args: list[Location], home: Location | None) -> Location:
-        shared = e.op != "random" and all(arg.shared for arg in args)
-        if e.op in ("number", "name"):
-            table, index = self._listed[e.value] if e.op == "name" else (self._tables, len(self.numbers))
-            self.numbers += [e.value] if e.op == "number" else []
-            self.rows.append((Kind("load", str(table), 0), out := self._take(shared), [Location(index)]))
-        elif e.op == "random" or (e.op in TILEWISE and self._routines and not shared):
-            whole = [self._copied(arg) if arg.shared else arg for arg in args]
-            name = e.value[0] if e.op == "random" else e.op
-            self.rows.append((Kind("call", name, len(args)), out := self._take(shared), whole))
-            for copy in [copy for copy, arg in zip(whole, args, strict=True) if arg.shared]:
+    def _call(self, e: Expr, args: list[Location]) -> Location:
+        whole = [self._copied(arg) if arg.shared else arg for arg in args]
+        self._add_row(e.value[0] if e.op == "random" else e.op, out := self._take(shared=False), *whole)
+        for copy, arg in zip(whole, args, strict=True):
+            if arg.shared:
                 self._release(copy)
-        else:
-            out = self._take(shared) if shared or home is None else home
-            self.rows.append((Kind("inline", e.op, len(args)), out, args))
         return out
 
     def write(self, work: Value, size: Value, tables: Sequence[Value]) -> None:
@@ -127,26 +146,32 @@ class Tape:
         if not self.rows:
             return
         code = work.code
-        kinds = {kind: k for k, kind in enumerate(dict.fromkeys(kind for kind, _, _ in self.rows))}
-        length = 2 + max(len(args) for _, _, args in self.rows)
-        words: list[float] = []
-        for kind, out, args in self.rows:
-            places = [2 * place.offset + place.shared for place in (out, *args)]
-            words += [kinds[kind], *places, *[0] * (length - 1 - len(places))]
-        tape, sources = code.table(words, WORD), [*map(Array, tables), code.table(self.numbers or [math.nan])]
+        sources = [*map(Array, tables), code.table(self._numbers or [math.nan])]
+        for source, copy in zip(sources, self._table_copies, strict=True):
+            with code.span(code.constant(0, INTEGER), code.constant(len(copy), INTEGER)) as k:
+                Array(work)[k + copy.start] = source[k]
 
-        with code.vectors_of(min(VECTOR, self._width)), code.loop(code.constant(len(words), INTEGER), length) as row:
-            chosen, *places_now = (tape[row + k].convert("zext", INTEGER) for k in range(length))
-            out_now, *arrays = (Array(work) + (place >> 1) for place in places_now)
-            out_mask, *masks = ((place & 1) - 1 for place in places_now)
-            count = out_mask.equals(0).select(1, size)
-            for kind, number in kinds.items():
-                with code.when(chosen.equals(number)):
-                    if kind.how == "load":
-                        out_now[0] = sources[int(kind.op)][places_now[1] >> 1].broadcast()
-                    elif kind.how == "call":
-                        code.call(f"popfit_{kind.op}", work, size, out_now, *arrays[: kind.arguments])
-                    else:
-                        with code.loop(count) as i:
-                            values = [arrays[k].lanes(i & masks[k]) for k in range(kind.arguments)]
-                            out_now[i] = values[0] if kind is _COPY else as_number(operate(kind.op, values))
+        numbers = {kind: k for k, kind in enumerate(dict.fromkeys(kind for kind, _ in self.rows))}
+        words = [word for kind, places in self.rows for word in (numbers[kind], *(place.offset for place in places))]
+        tape, position = code.table([*words], WORD), Variable(code.constant(0, INTEGER))
+        with code.vectors_of(min(VECTOR, self._width)), code.repeat() as again:
+            start = position.value
+            for kind in code.cases(tape[start], list(numbers)):
+                offsets = [tape[start + (k + 1)].convert("zext", INTEGER) for k in range(len(kind.shared))]
+                _write_row(kind, work, size, [Array(work) + offset for offset in offsets])
+                position.value = start + (1 + len(offsets))
+            again(position.value < len(words))
+
+
+def _write_row(kind: Kind, work: Value, size: Value, arrays: list[Array]) -> None:
+    code, (out, *operands) = work.code, arrays
+    if isinstance(kind.action, str):
+        code.call(f"popfit_{kind.action}", work, size, *arrays)
+        return
+    shared = {k: operand[0] for k, operand in enumerate(operands) if kind.shared[k + 1]}
+    if kind.shared[0]:
+        out[0] = as_number(write_formula(kind.action, list(shared.values())))
+        return
+    with code.loop(size) as i:
+        values = [shared[k] if k in shared else operand.lanes(i) for k, operand in enumerate(operands)]
+        out[i] = as_number(write_formula(kind.action, values)).broadcast()
