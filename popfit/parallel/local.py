@@ -97,7 +97,7 @@ class Pool:
                 for pipe in wait(list(busy)):
                     parcel = busy[pipe]
                     with _watching(parcel.worker):
-                        replies = pipe.recv()
+                        replies = parcel.worker.pipe.recv()
                     if replies.finished:
                         del busy[pipe]
                         feed(parcel.worker, parcel.next_size())

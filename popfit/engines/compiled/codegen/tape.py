@@ -109,7 +109,7 @@ class Tape:
         entries.append({e: k for k, e in enumerate(numbers)})
         self._numbers = [e.value for e in numbers]
         self._table_copies: list[range] = []
-        places = {}
+        places: dict[Expr, Location] = {}
         for table in entries:
             length = max(table.values(), default=-1) + 1
             places |= {e: Location(self.size + k, shared=True) for e, k in table.items()}
