@@ -1,45 +1,20 @@
-# Measles in London, 1950 to 1963, in years: the SEIR model and estimates of He, Ionides and King (2010),
-# J. R. Soc. Interface 7, 271. `popfit loglik` takes seconds; a fit of all its parameters takes far longer.
-model:
-  let:
-    day: 365.25 * mod(t, 1)
-    holiday: day < 7 or 100 < day < 115 or 199 < day < 252 or 300 < day < 308 or day > 356
-    term_share: 0.7589
-    contact: 1 + amplitude * if_else(holiday, -1, (1 - term_share) / term_share)  # averages 1 over the year
-    leaving: (1 - exp(-(gamma + mu) * dt)) / dt  # the rate at which Euler steps empty I
-    first_school_day: abs(mod(t, 1) - 251 / 365) < dt / 2
-    mean_reports: rho * recovery
-  initial:
-    S: round(S_0 * pop)
-    E: round(E_0 * pop)
-    I: round(I_0 * pop)
-  flows:
-    entry: {to: S, rate: (1 - cohort) * birthrate + first_school_day * cohort * birthrate / dt}
-    infection: {from: S, to: E, rate: R0 * leaving * contact * (I + iota)^alpha / pop, noise: sigma_se}
-    onset: {from: E, to: I, rate: sigma}
-    recovery: {from: I, rate: gamma}
-    death_S: {from: S, rate: mu}
-    death_E: {from: E, rate: mu}
-    death_I: {from: I, rate: mu}
-  dt: 1 / 365.25
-  observe:
-    cases: rounded_normal(mean_reports, sqrt((1 - rho) * mean_reports + (psi * mean_reports)^2))
+# Measles in London, 1950 to 1963, at the estimates of He, Ionides and King (2010). `popfit loglik` takes seconds.
+model: models/school-measles.yaml
 data: ../data/london_measles.csv
 covariates: ../data/london_covariates.csv
 parameters:
-  R0: {start: 56.8, min: 0}
-  amplitude: {start: 0.554, min: 0, max: 1}  # of the school-term forcing
-  sigma: {start: 28.9, min: 0}
-  gamma: {start: 30.4, min: 0}
-  mu: {fixed: 0.02}
-  alpha: {start: 0.976, min: 0}  # mixing exponent
-  iota: {start: 2.9, min: 0}  # infectious visitors
-  cohort: {start: 0.557, min: 0, max: 1}  # the share of children who join on the first day of school
-  sigma_se: {start: 0.0878, min: 0}
-  rho: {start: 0.488, min: 0, max: 1}
-  psi: {start: 0.116, min: 0}  # overdispersion of the reports
-  S_0: {start: 0.0297, min: 0, max: 1}
-  E_0: {start: 5.17e-5, min: 0, max: 1}
-  I_0: {start: 5.14e-5, min: 0, max: 1}
+  R0: 56.8
+  amplitude: 0.554
+  sigma: 28.9
+  gamma: 30.4
+  alpha: 0.976
+  iota: 2.9
+  cohort: 0.557
+  sigma_se: 0.0878
+  rho: 0.488
+  psi: 0.116
+  S_0: 0.0297
+  E_0: 5.17e-5
+  I_0: 5.14e-5
 method: {name: particle, particles: 5000, replicates: 4}
 seed: 1
