@@ -50,7 +50,7 @@ for _module in (
     models,
     schema,
 ):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+    app.command(_module.__name__.rpartition(".")[2], epilog=f"Example: {_module.EXAMPLE}")(_module.command)
 
 
 def _print_version(asked: bool) -> None:

@@ -7,6 +7,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Spec, StoredValues, with_common
 
+EXAMPLE = "popfit calibrate spec.yaml --simulations 100"
+
 
 @with_common
 def command(

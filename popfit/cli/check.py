@@ -7,6 +7,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Spec, StoredValues, with_common
 
+EXAMPLE = "popfit check spec.yaml --halve-dt"
+
 
 @with_common
 def command(

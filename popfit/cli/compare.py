@@ -8,6 +8,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, with_common
 
+EXAMPLE = "popfit compare gompertz.yaml ricker.yaml"
+
 
 @with_common
 def command(

@@ -3,6 +3,8 @@
 import popfit
 from popfit.cli.common import Common, Spec, StoredFit, with_common
 
+EXAMPLE = "popfit decode spec.yaml --from results/first"
+
 
 @with_common
 def command(common: Common, spec: Spec, earlier: StoredFit = None) -> None:

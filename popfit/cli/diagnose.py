@@ -7,6 +7,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Spec, StoredFit, with_common
 
+EXAMPLE = "popfit diagnose spec.yaml"
+
 
 @with_common
 def command(

@@ -8,6 +8,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Spec, with_common
 
+EXAMPLE = "popfit fit spec.yaml --out results/first"
+
 
 @with_common
 def command(

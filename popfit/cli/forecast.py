@@ -7,6 +7,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Spec, StoredFit, with_common
 
+EXAMPLE = "popfit forecast spec.yaml --ahead 12 --below 50"
+
 
 @with_common
 def command(

@@ -8,6 +8,8 @@ import typer
 import popfit
 from popfit.cli.common import Overrides
 
+EXAMPLE = "popfit init counts.csv --model gompertz"
+
 
 def command(
     data: Annotated[Path, typer.Argument(help="The data file.", show_default=False)],

@@ -6,6 +6,8 @@ import typer
 
 import popfit
 
+EXAMPLE = "popfit models sir > my-model.yaml"
+
 
 def command(name: Annotated[str | None, typer.Argument(help="The model to print.", show_default=False)] = None) -> None:
     """List the built-in models, or print one as a model file."""

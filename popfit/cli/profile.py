@@ -7,6 +7,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Level, Spec, StoredFit, with_common
 
+EXAMPLE = "popfit profile spec.yaml r K"
+
 
 @with_common
 def command(

@@ -4,6 +4,8 @@ import json
 
 import popfit
 
+EXAMPLE = "popfit schema > popfit.schema.json"
+
 
 def command() -> None:
     """Print the JSON Schema of specs, for an editor."""

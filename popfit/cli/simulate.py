@@ -7,6 +7,8 @@ import typer
 import popfit
 from popfit.cli.common import Common, Spec, StoredValues, with_common
 
+EXAMPLE = "popfit simulate spec.yaml --simulations 10 > simulated.csv"
+
 
 @with_common
 def command(

@@ -8,6 +8,8 @@ import popfit
 from popfit.cli.common import Common, Level, Spec, StoredFit, with_common
 from popfit.errors import InputError, Place
 
+EXAMPLE = "popfit surface spec.yaml r K --profile"
+
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:
     from popfit.model.parser import constant

@@ -10,8 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import typer
 
 import popfit
+from popfit.cli import app
 
 POPFIT = f"{sys.executable} -m popfit"
 
@@ -70,7 +72,7 @@ def test_help_imports_nothing_heavy():
         "pandas",
         "scipy",
         "matplotlib",
-        "numba",
+        "llvmlite",
     }
 
 
@@ -94,3 +96,10 @@ def test_the_makefile_runs_in_parallel_and_then_has_nothing_to_do(tmp_path):
     assert done.returncode == 0, done.stderr
     assert len(json.loads((tmp_path / "compare/result.json").read_text())["details"]["comparison"]) == 5
     assert shell(f"{make} --question").returncode == 0
+
+
+def test_each_commands_help_has_an_example_that_it_can_parse():
+    for name, command in typer.main.get_command(app).commands.items():
+        example, program, own_name, *arguments = command.epilog.partition(" > ")[0].split()
+        assert (example, program, own_name) == ("Example:", "popfit", name)
+        command.make_context(name, arguments)
