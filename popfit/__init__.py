@@ -10,6 +10,7 @@ from popfit.errors import ComputationError, InputError, PopfitError, PopfitWarni
 
 if TYPE_CHECKING:
     from popfit.api import (
+        StateSpaceModel,
         calibrate,
         check,
         compare,
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
         forecast,
         init,
         load_result,
+        load_spec,
         loglik,
         model_text,
         models,
@@ -36,6 +38,7 @@ __all__ = [
     "PopfitError",
     "PopfitWarning",
     "Result",
+    "StateSpaceModel",
     "calibrate",
     "check",
     "compare",
@@ -45,6 +48,7 @@ __all__ = [
     "forecast",
     "init",
     "load_result",
+    "load_spec",
     "loglik",
     "model_text",
     "models",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from popfit.errors import ResultWarning
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 Likelihood = Literal["exact", "particle", "synthetic", "quasi", "restricted", "block", "ensemble"]
@@ -147,6 +148,26 @@ class Result:
         """Each series' or label's own value of the random parameters, with its interval."""
         return self.tables.get("effects")
 
+    @overload
+    def plot(self) -> dict[str, Figure]: ...
+
+    @overload
+    def plot(self, name: str) -> Figure: ...
+
+    def plot(self, name: str | None = None) -> dict[str, Figure] | Figure:
+        """Matplotlib figures by the names of their files, or the one that is named, such as "decoding"."""
+        return cast("dict[str, Figure] | Figure", _notebook().plot(self, name))
+
+    def to_arviz(self) -> Any:
+        """The posterior's draws, as the installed ArviZ wants them: an InferenceData, or from 1.0 a DataTree."""
+        return _notebook().to_arviz(self)
+
+    def __str__(self) -> str:
+        return str(_notebook().as_text(self))
+
+    def _repr_html_(self) -> str:
+        return str(_notebook().as_html(self))
+
     def to_json(self) -> dict[str, Any]:
         found = {"format": FORMAT} | {name: getattr(self, name) for name in (*_SCALARS, *_CRITERIA, "approximate")}
         for group in ("parameters", "derived"):
@@ -162,6 +183,12 @@ class Result:
             warnings=[ResultWarning(**fields) for fields in stored["warnings"]],
             details=stored["details"],
         )
+
+
+def _notebook() -> Any:
+    from popfit.report import notebook  # when first asked for, since the report is made from results
+
+    return notebook
 
 
 _CRITERIA = ("aic", "aicc", "bic")

@@ -14,8 +14,10 @@ from popfit.api.commands import (
     surface,
 )
 from popfit.api.specs import check, init, model_text, models, schema
+from popfit.api.state_space import StateSpaceModel, load_spec
 
 __all__ = [
+    "StateSpaceModel",
     "calibrate",
     "check",
     "compare",
@@ -25,6 +27,7 @@ __all__ = [
     "forecast",
     "init",
     "load_result",
+    "load_spec",
     "loglik",
     "model_text",
     "models",
