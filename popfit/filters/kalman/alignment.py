@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from popfit.engines.timeline import build_timeline
+from popfit.model.model import Model
 from popfit.spec.problem import Problem, Series
 
 CLOCKS = ("origin", "step", "row")  # the times at which an equation is read
@@ -111,13 +112,19 @@ def _side_by_side(tables: list[np.ndarray], wanted: np.ndarray) -> np.ndarray:
     return picked.swapaxes(1, -1)
 
 
-def similar_lengths(series: Sequence[Series], most_rows: int) -> list[list[Series]]:
-    """Groups in which no series is twice as long as another, each of one series or of at most so many rows in all."""
+def length_of(series: Series, model: Model) -> int:
+    """Its rows or, if they are more, about its steps."""
+    assert model.dt is not None
+    return max(len(series), int((series.times[-1] - series.t0) / model.dt))
+
+
+def similar_lengths(series: Sequence[Series], model: Model, most: int) -> list[list[Series]]:
+    """Groups in which no series is twice as long as another, each of one series or of at `most` this length in all."""
     by_size: dict[int, list[Series]] = {}
     for own in series:
-        by_size.setdefault(len(own).bit_length(), []).append(own)
+        by_size.setdefault(length_of(own, model).bit_length(), []).append(own)
     groups = []
-    for similar in by_size.values():
-        count = max(most_rows // max(map(len, similar)), 1)
+    for bits, similar in by_size.items():
+        count = max(most >> bits, 1)
         groups += [similar[first : first + count] for first in range(0, len(similar), count)]
     return groups

@@ -18,7 +18,7 @@ import numpy as np
 from popfit.engines.interface import EngineName
 from popfit.filters.base import ExactFilter
 from popfit.filters.decoding import KINDS, Decoding, end_to_end
-from popfit.filters.kalman.alignment import align, similar_lengths
+from popfit.filters.kalman.alignment import align, length_of, similar_lengths
 from popfit.filters.kalman.decoding import PassDecoder, kept_moments
 from popfit.filters.kalman.likelihood import BATCH_VALUES, KalmanLikelihood
 from popfit.filters.kalman.linear_model import linear_model
@@ -26,9 +26,10 @@ from popfit.filters.kalman.matrices import symbolic_system
 from popfit.filters.kalman.passes import LastStatePass, StatePass
 from popfit.spec.problem import Problem, Series
 
+SCORE_VALUES = 30_000_000  # that a gradient may keep of one series for its way back; differences need none
+
 
 class KalmanFilter(ExactFilter):
-    has_gradient = True
     decodes_together = True
 
     def __init__(self, problem: Problem, engine: EngineName) -> None:
@@ -36,10 +37,12 @@ class KalmanFilter(ExactFilter):
         form = linear_model(problem.model)
         assert not isinstance(form, str), form
         self.form, self.free = form, frozenset(p.symbol for p in problem.space.free)
+        longest = max(length_of(series, self.model) for series in problem.series)
+        self.has_gradient = longest * symbolic_system(form, self.free).values_a_row < SCORE_VALUES
 
     def _likelihood_of(self, series: Sequence[Series]) -> KalmanLikelihood:
         symbolic = symbolic_system(self.form, self.free)
-        groups = similar_lengths(series, BATCH_VALUES // symbolic.values_a_row)
+        groups = similar_lengths(series, self.model, BATCH_VALUES // symbolic.values_a_row)
         aligned = [align(self.problem, own, self.form.lognormal) for own in groups]
         return KalmanLikelihood(self.engine, symbolic, aligned)
 
