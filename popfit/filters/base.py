@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +14,7 @@ import numpy as np
 from popfit.engines.interface import EngineName
 from popfit.engines.timeline import build_timeline
 from popfit.errors import ComputationError, PopfitError, ResultWarning
-from popfit.filters.decoding import Decoding, end_to_end
+from popfit.filters.decoding import KINDS, PATHS, Decoding, end_to_end
 from popfit.model.stationary import StationaryStart
 from popfit.parallel import subseed
 from popfit.spec.problem import Problem, Series
@@ -26,6 +27,7 @@ class Filter(ABC):
 
     monte_carlo: ClassVar[bool]  # whether the likelihood and the states depend on a seed
     decodes_together: ClassVar[bool] = False  # whether `decode_draws` costs far less than a call for each draw
+    columns: tuple[str, ...] = (*KINDS, *PATHS)  # that are wanted of `decode`, which may give others too
 
     def __init__(self, problem: Problem, engine: EngineName) -> None:
         self.problem, self.model, self.engine = problem, problem.model, engine
@@ -54,10 +56,11 @@ class Filter(ABC):
 
         A draw at which the data are impossible is left out. With `only_smoothed`, the other columns need not be there.
         """
-        decodings = []
+        decodings, decoder = [], copy.copy(self)
+        decoder._prepared, decoder.columns = self._prepared, ("smoothed",) if only_smoothed else KINDS
         for k, values in enumerate(draws):
             with contextlib.suppress(PopfitError):
-                decodings += self.decode_each(values, subseed(seed, k))
+                decodings += decoder.decode_each(values, subseed(seed, k))
         return end_to_end(decodings) if decodings else None
 
     def decode_all(

@@ -19,6 +19,7 @@ TAILS = (0.025, 0.975)
 Z_95 = 1.959963984540054
 STATISTICS = ("mean", "sd", "lower", "upper")
 KINDS = ("predicted", "filtered", "smoothed")
+PATHS = ("local", "viterbi")
 PREDICTIVE_DRAWS = 1000
 
 Columns = dict[str, np.ndarray]
@@ -81,7 +82,8 @@ def summarise(points: np.ndarray, weights: np.ndarray, cells: bool) -> np.ndarra
     if len(points) == 1:
         points, weights = points[:, order[0]], weights.take(order[0], axis=-1)
     else:
-        points, weights = points[rows[:, None], order], weights[:, rows[:, None], order]
+        order += rows[:, None] * order.shape[1]  # places in the flattened rows, which are quicker to take
+        points, weights = points.take(order), weights.reshape(len(weights), -1).take(order, axis=1)
     finite = np.isfinite(points)
     finite_points = np.where(finite, points, 0.0)
     mean = np.vecdot(weights, finite_points)

@@ -158,6 +158,35 @@ def test_a_poor_grid_is_warned_about(settings, expected):
     assert (abs(loglik(grid) - dense_autoregression(grid.problem.series[0]).loglik()) > 0.01) == bool(expected)
 
 
+@pytest.mark.parametrize(("repeats", "most", "expected"), [(2, 200, []), (3, 200, ["coarse-grid"])])
+def test_a_grid_that_converges_slowly_is_judged_by_all_that_it_lacks(repeats, most, expected):
+    """The step's noise vanishes at 0, so a doubling mends only half of the error. The reference is on the log scale."""
+    model = {"initial": {"x": "normal(0.5, 0.6)"}, "step": {"x": "x * exp(normal(0, 0.3))"}}
+    y, logs = [0.2, -0.3, 0.4, -0.1 if expected else 0.1] * repeats, np.arange(-16, 3, 0.05)
+    x = np.outer([-1, 1], np.exp(logs))
+    mass, moves = stats.norm(0.5, 0.6).pdf(x) * np.abs(x) * 0.05, stats.norm(logs[:, None], 0.3).pdf(logs) * 0.05
+    for value in y:
+        mass = mass @ moves * stats.norm(x, 0.5).pdf(value)
+    grid, codes = refined(grid_of(model | {"observe": {"y": "normal(x, 0.5)"}}, {"y": y}, most=most))
+    assert codes == expected
+    assert (abs(loglik(grid) - np.log(mass.sum())) > 0.01) == bool(expected)
+
+
+def test_a_likelihood_lost_to_a_step_with_no_noise_says_so():
+    model = {"initial": {"x": 0.3}, "step": {"x": "max(x - 0.5, 0) * exp(normal(0, 0.3))"}}
+    grid = grid_of(model | {"observe": {"y": "normal(x, 0.5)"}}, {"y": [0.1, -0.2]})
+    assert loglik(grid) == -np.inf
+    assert "its step has no noise" in grid.failure(np.empty(0)).cause
+
+
+def test_decoding_for_an_average_gives_the_same_smoothed_states():
+    grid = grid_of(AUTOREGRESSION)
+    (whole,), values = decoded(grid).states.values(), grid.problem.space.values
+    (columns,) = grid.decode_draws(values[None], 0, only_smoothed=True).states.values()
+    assert columns["smoothed_upper"] == pytest.approx(whole["smoothed_upper"])
+    assert "filtered_mean" not in columns and "viterbi" in next(iter(decoded(grid).states.values()))
+
+
 def test_a_flat_start_at_a_zero_count_is_warned_about():
     model = {"initial": {"N": "flat"}, "step": {"N": "N * exp(normal(0.3, 0.3))"}, "observe": {"y": "poisson(N)"}}
     (warning,) = grid_of(model, {"y": [0, 1, 2, 5]}).refined(np.empty(0))[1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from popfit.filters.decoding import KINDS, Decoder
+from popfit.filters.decoding import KINDS, PATHS, Decoder
 from popfit.filters.grid.chain import GridPass
 from popfit.filters.grid.nodes import NEXT, WIDTH, Nodes
 from popfit.model.evaluate import evaluate
@@ -18,7 +18,7 @@ TAIL_REACH = 6.0  # in sds of a step
 
 
 def fill_decoding(
-    decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain: GridPass | None, given: int, paths: bool
+    decoder: Decoder, nodes: Nodes, inputs: dict[str, Any], chain: GridPass | None, given: int, columns: tuple[str, ...]
 ) -> None:
     form, timeline = nodes.form, nodes.timeline
 
@@ -36,20 +36,22 @@ def fill_decoding(
     if nodes.known_rows and form.known is not None:
         rows, point = np.arange(nodes.known_rows), evaluate(form.known, inputs | timeline.named(timeline.origin))
         add(rows, np.full((1, 1), point), dict.fromkeys(KINDS, np.ones((len(rows), 1))))
-        for column in ("local", "viterbi") if paths else ():
+        for column in PATHS:
             add_path(column, rows, np.full((1, 1), point))
     if chain is None:
         return
-    path = chain.viterbi() if paths else None
+    path = chain.viterbi() if "viterbi" in columns else None
     for chunk, smoothed_chunk in chain.backward():
         inside = np.flatnonzero((nodes.node_of_row >= chunk.start) & (nodes.node_of_row < chunk.stop))
         for part in np.array_split(inside, len(inside) // ROWS_AT_ONCE + 1) if inside.size else ():
             at, rows = nodes.node_of_row[part], nodes.known_rows + part
             points, smoothed = chain.lattice.at(at)[0], smoothed_chunk[at - chunk.start]
-            wider_points, predicted = _predictions(chain, at, rows >= given)
-            add(rows, wider_points, {"predicted": np.where(rows[:, None] < given, np.nan, predicted)})
-            add(rows, points, {"filtered": chain.whole.filtered[at], "smoothed": smoothed})
-            for column, cells in () if path is None else (("local", smoothed.argmax(axis=1)), ("viterbi", path[at])):
+            if "predicted" in columns:
+                wider_points, predicted = _predictions(chain, at, rows >= given)
+                add(rows, wider_points, {"predicted": np.where(rows[:, None] < given, np.nan, predicted)})
+            weights = {"filtered": chain.whole.filtered[at], "smoothed": smoothed}
+            add(rows, points, {kind: table for kind, table in weights.items() if kind in columns})
+            for column, cells in () if path is None else zip(PATHS, (smoothed.argmax(axis=1), path[at]), strict=True):
                 add_path(column, rows, np.take_along_axis(points, cells[:, None], 1))
 
 

@@ -37,6 +37,7 @@ from popfit.spec.signs import signs_hold
 
 CONVERGED = 2e-4  # a change in the log-likelihood below this is not worth more cells
 DOUBTFUL = 0.01  # and one above this is worth a warning
+SLOWEST = 4.0  # the most by which the error is taken to exceed that change
 ATTEMPTS = 5  # doublings of one setting
 AMPLE_CELLS = 1000
 ROUGH_REACH = 7  # sds of a step
@@ -185,16 +186,26 @@ class GridFilter(ExactFilter):
                 current, loglik = untruncated, higher
         for setting in settings:
             current, loglik, change = current._converged_in(setting, values, loglik)
-            if change > DOUBTFUL:
+            slow = setting == "fineness" and DOUBTFUL / SLOWEST < change <= DOUBTFUL
+            if change * (current._changes_to_come(values, loglik, change) if slow else 1.0) > DOUBTFUL:
                 warning = current._warning(setting, change, values)
                 by_code[warning.code] = warning
         if loses_mass(self.form, self.problem, values):
-            message = (
-                f"From some values of {self.form.state} that the data allow, its step has no noise. A grid cannot "
-                "follow that, so the log-likelihood is too low. Use `method: if2`."
-            )
+            message = f"{self._lost_mass}, so the log-likelihood is too low. Use `method: if2`."
             by_code["coarse-grid"] = ResultWarning("coarse-grid", message)
         return current, list(by_code.values())
+
+    @property
+    def _lost_mass(self) -> str:
+        state = self.form.state
+        return f"From some values of {state} that the data allow, its step has no noise. A grid cannot follow that"
+
+    def failure(self, values: np.ndarray) -> ComputationError:
+        if twin := self._natural_twin(values):
+            return twin.failure(values)
+        if loses_mass(self.form, self.problem, values):
+            return ComputationError(f"the likelihood is zero on the grid. {self._lost_mass}", "Use `method: if2`.")
+        return super().failure(values)
 
     def _loglik_at(self, values: np.ndarray) -> float:
         return float(self.loglik(values[None])[0])
@@ -218,6 +229,17 @@ class GridFilter(ExactFilter):
                 break
             current, loglik = candidate, candidate._loglik_at(values)
         return current, loglik, change
+
+    def _changes_to_come(self, values: np.ndarray, loglik: float, change: float) -> float:
+        """The grid's error as a multiple of what one doubling changes, if later changes fall geometrically.
+
+        That is 1 for a smooth model. It is 2 or more where a step's noise vanishes at some state, as no cell is then
+        narrow enough.
+        """
+        cells = self._cells(values)
+        halved = self._with(fineness=self.grid.fineness / 2, most=cells // 2 if self._capped(values) else cells)
+        change_before = abs(halved._loglik_at(values) - loglik)
+        return change_before / (change_before - change) if change_before > change else SLOWEST
 
     def _wide_enough(self, values: np.ndarray, series: Series) -> bool:
         """A quick test, which spares trying wider grids where it passes."""
@@ -279,6 +301,7 @@ class GridFilter(ExactFilter):
     def decode(self, values: np.ndarray, series: Series, seed: int, residuals: bool = False) -> Decoding:
         """Quantiles and modes need finer cells than the likelihood does, so an automatic grid is refined for them."""
         if twin := self._natural_twin(values):
+            twin.columns = self.columns
             return twin.decode(values, series, seed, residuals)
         nodes, cells, fine = self.once(self._nodes, series), max(self._cells(values), 1), self
         if self.grid.cells is None:
@@ -292,5 +315,5 @@ class GridFilter(ExactFilter):
                 raise ComputationError(f"the observation at {where} is impossible on the grid", "Check the parameters.")
             decoder = Decoder(self.model, series.y, seed, residuals, series.ranges)
             decoder.decoding.loglik = np.where(np.arange(len(series)) < series.given, np.nan, loglik)
-            fill_decoding(decoder, nodes, self.problem.inputs(values, series), chain, series.given, self.grid.paths)
+            fill_decoding(decoder, nodes, self.problem.inputs(values, series), chain, series.given, self.columns)
         return decoder.finished()

@@ -37,7 +37,6 @@ class GridSettings:
     above: float = 0.0
     reach: int = 12  # how far a normal step is followed, in sds
     most: int = MOST_CELLS
-    paths: bool = True  # whether decoding finds the likeliest cells, which an average over parameters has no use for
 
 
 @dataclass(frozen=True)

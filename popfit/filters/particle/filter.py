@@ -291,12 +291,12 @@ class ParticleFilter(Filter):
         """The states from one filter, whose error is not known. `decode_all` measures it, and adds particles."""
         system = self.system(series)
         start = partial(system.start, self.problem.inputs(values, series))
-        return Smoothing(system, start, [_series_seed(seed, series)]).decodings(seed, residuals)[0]
+        return Smoothing(system, start, [_series_seed(seed, series)]).decodings(seed, residuals, self.columns)[0]
 
     def decode_each(self, values: np.ndarray, seed: int, residuals: bool = False) -> list[Decoding]:
         if self.panel is None or max(map(len, self.problem.series)) > SHORT_ROWS:
             return super().decode_each(values, seed, residuals)
-        return Smoothing(self.panel, partial(self.panel.start, values), [seed]).decodings(seed, residuals)
+        return Smoothing(self.panel, partial(self.panel.start, values), [seed]).decodings(seed, residuals, self.columns)
 
     def decode_all(
         self, values: np.ndarray, seed: int, residuals: bool = False

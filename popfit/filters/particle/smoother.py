@@ -104,13 +104,13 @@ class Smoothing:
                     errors[rows] = np.fmax(errors[rows], _relative_error(by_replicate, weights[rows]))
         return np.where(self._alive.sum(axis=1) < 2, 1.0, errors)
 
-    def decodings(self, seed: int, residuals: bool) -> list[Decoding]:
-        """One for each series."""
+    def decodings(self, seed: int, residuals: bool, kinds: Sequence[str] = KINDS) -> list[Decoding]:
+        """One for each series, with these kinds of distribution."""
         model, all_series = self.system.model, self.system.all_series
         y = np.vstack([series.y for series in all_series])
         ranges = np.vstack([limits_of(series) for series in all_series]) if model.censored else None
         decoder = Decoder(model, y, seed, residuals, ranges)
-        for kind in KINDS:
+        for kind in (kind for kind in KINDS if kind in kinds):
             for rows, values in self._chunks(kind):
                 weights = np.repeat(self.weights[kind][rows], self.draws.shape[-1], axis=1)
                 if kind == "predicted":  # only here can a particle be one that went wrong

@@ -65,12 +65,9 @@ class GridMethod(MaximumLikelihood):
         if options.bounds and not options.bounds[0] < options.bounds[1]:
             raise InputError("method.bounds are not in rising order", "Write [low, high].", place("method", "bounds"))
 
-    def exact(self, calls: float, paths: bool = True) -> ExactFilter:
-        settings = GridSettings(self.options.cells, self.options.bounds, self.options.rule, paths=paths)
+    def exact(self, calls: float) -> ExactFilter:
+        settings = GridSettings(self.options.cells, self.options.bounds, self.options.rule)
         return exact_filter(self.problem, self.name, calls, settings)
-
-    def filter(self, values: np.ndarray, repeated: bool = False) -> ExactFilter:
-        return self.exact(1, paths=not repeated).refined(values)[0]
 
     @cached_property
     def _cells(self) -> dict[ExactFilter, dict[bytes, int]]:
