@@ -31,7 +31,7 @@ from popfit.methods.exact.objective import bounded_coordinates
 from popfit.methods.exact.starts import choose_starts
 from popfit.methods.intervals.options import IntervalOptions
 from popfit.methods.monte_carlo.evolution_strategy import NoisyLoglik
-from popfit.methods.monte_carlo.intervals import add_default_intervals
+from popfit.methods.monte_carlo.intervals import add_default_intervals, integrating_sd
 from popfit.methods.monte_carlo.iterated_filtering import IteratedFilter, Iterations
 from popfit.methods.monte_carlo.particle import ParticleMethod, ParticleOptions
 from popfit.methods.monte_carlo.quadratic import (
@@ -73,7 +73,6 @@ MOST_UNCOOLED, COOLING_ITERATIONS = 200, 60
 SHORT_UNCOOLED, SHORT_COOLING, SHORT_BATCH, SHORT_PARTICLES = 30, 4, 2, 2000
 SCORING_SD, SCORING_WORK = 0.2, 4e7  # of one filter
 LARGE_SCORING_SD, LARGE_SCORING_WORK = 0.4, 3e8
-INTEGRATING_SD = 0.4
 MOST_NOISE, MOST_SCORING_NOISE = 2.0, 4.0  # the sd of one filter that hides the peak from the quadratic, and scoring
 MORE_EFFORT = "Set method.effort to thorough, or raise method.particles."
 
@@ -383,7 +382,9 @@ class If2(ParticleMethod):
 
     def _add_intervals(self, result: Result, quadratic: Quadratic, scorer: ParticleFilter, runner: Runner) -> None:
         """Add the default intervals. Importance sampling averages noise away, so its filters may be smaller."""
-        enough = math.ceil(scorer.particles * (quadratic.noise / INTEGRATING_SD) ** 2)
+        enough = math.ceil(
+            scorer.particles * (quadratic.noise / integrating_sd(self.problem, quadratic.curvature)) ** 2
+        )
         particles = min(max(enough, SEARCH_PARTICLES), scorer.particles)
         loglik = self._objective(scorer.resized(particles, scorer.shares), runner, "Finding the intervals")
         noisier = quadratic._replace(noise=quadratic.noise * math.sqrt(scorer.particles / particles))

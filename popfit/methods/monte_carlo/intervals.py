@@ -8,12 +8,14 @@ those cost too much, the Wald intervals stand, and a few dozen evaluations test 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from popfit.errors import ResultWarning
 from popfit.filters.decoding import Z_95
 from popfit.methods.base import Method, chi_square_cutoff
+from popfit.methods.exact.curvature import Curvature
 from popfit.methods.exact.objective import Objective, bounded_coordinates
 from popfit.methods.intervals.default import FittedMaximum, Integrated, add_integrated, integrate, wald_is_enough
 from popfit.methods.intervals.mixture import Mixture
@@ -27,12 +29,14 @@ from popfit.model.exact import is_exact
 from popfit.model.expr import names_in
 from popfit.parallel import subseed
 from popfit.results import Result
+from popfit.spec.problem import Problem
 
 POINTS, FUNNEL_POINTS, STAGES = 300, 1200, 5  # the sampler's points in a stage, and about how many stages it takes
 MOST_WORK = 4e9  # of them all, in steps of one particle of a one-state model
 MOST_COORDINATES = 10  # past which so few points cannot find the integral's mass
-TEST_ERROR, MOST_REPLICATES = 0.1, 25  # of each log-likelihood in the test of the Wald intervals
+TEST_ERROR, MOST_REPLICATES = 0.1, 45  # of each log-likelihood in the test of the Wald intervals
 TEST_WORK, MOST_TEST_ERROR = 1e10, 0.4  # the most work for that test, and the error at which it can tell nothing
+PEAK_SD, PLATEAU_SD = 0.65, 0.4  # of one estimate of the log-likelihood
 FLAT_SD = 0.5  # of the first proposal along a flat direction, on the working scale
 BREAKDOWN = 1.0  # the sd of one filter at which importance sampling starts to miss the likelihood's mass
 WIDENINGS = (1.0, 3.0, 9.0)  # of the first proposal's components
@@ -81,10 +85,26 @@ def _guess(peak: FittedMaximum, prior: Prior) -> Mixture:
     return Mixture(np.full(len(WIDENINGS), 1 / len(WIDENINGS)), np.array(centres), np.array(scales))
 
 
+def _is_funnel(curvature: Curvature, noises: Iterable[int]) -> bool:
+    """Whether some noise is so poorly known that it may be near 0."""
+    axes = np.eye(len(curvature.point))
+    return any(not curvature.variance(axes[k]) < 0.5**2 for k in noises)
+
+
+def integrating_sd(problem: Problem, curvature: Curvature) -> float:
+    """The sd that each estimate of the log-likelihood may have.
+
+    The weights' variance grows as exp(sd^2), and a filter's cost falls as 1 / sd^2, so noisy filters are the cheaper.
+    To follow a plateau out to a bound takes more precise ones.
+    """
+    plateau = curvature.sides.any() or curvature.flat.size
+    funnel = _is_funnel(curvature, noise_parameters(problem.model, problem.space))
+    return PLATEAU_SD if plateau or funnel else PEAK_SD
+
+
 def _effort(peak: FittedMaximum) -> SampleSizes:
     """The sampler's effort. Few points miss the mouth of a funnel, and give intervals up to 40% too narrow."""
-    curvature, size = peak.curvature, peak.problem.space.size
-    funnel = any(not curvature.variance(np.eye(size)[k]) < 0.5**2 for k in peak.noises)
+    funnel, size = _is_funnel(peak.curvature, peak.noises), peak.problem.space.size
     points = max(FUNNEL_POINTS if funnel else POINTS, 80 * size)
     return SampleSizes(points, enough=1.5 * points, fewest=4 if funnel else 3, most=7)
 
