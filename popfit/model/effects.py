@@ -16,6 +16,8 @@ from popfit.model.densities import checked
 from popfit.model.distributions import distribution_of, draw
 from popfit.model.expr import ONE, ZERO, Expr, exp, names_in
 
+LOCATION_SCALE = ("normal", "lognormal", "student_t")  # the families whose last two arguments are those
+
 
 @dataclass(frozen=True)
 class Effects:
@@ -52,7 +54,7 @@ def tracked_name(effect: str) -> str:
 def standardised(drawn: Expr, state: Expr) -> tuple[Expr, Expr]:
     """The distribution of the state that stands for a draw, and the draw's value in terms of that state."""
     family, label = distribution_of(drawn).name, drawn.value[1]
-    if family not in ("normal", "lognormal", "student_t"):
+    if family not in LOCATION_SCALE:
         return drawn, state
     *shape, location, scale = drawn.args
     standard = draw("student_t" if shape else "normal", [*shape, ZERO, ONE], label)

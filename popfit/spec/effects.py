@@ -10,6 +10,7 @@ import numpy as np
 
 from popfit.errors import InputError, ResultWarning, listing
 from popfit.model.distributions import distribution_of
+from popfit.model.effects import LOCATION_SCALE
 from popfit.model.expr import Expr, names_in, substitute_all, walk
 from popfit.model.model import Model
 from popfit.model.parameters import Space
@@ -79,9 +80,8 @@ def _lone_effects(model: Model, space: Space) -> list[str]:
     bases = [base_of(name) for name in model.effects.values]
     found = []
     for name, e in model.effects.distributions.items():
-        draws = [part for part in walk([e]) if part.op == "draw"]
-        spreads = [distribution_of(part).spread(*part.args) if part is e else e for part in draws]
-        if bases.count(base_of(name)) == 1 and any(free & spread.names for spread in spreads):
+        spread = e.args[-1] if e.op == "draw" and distribution_of(e).name in LOCATION_SCALE else e
+        if bases.count(base_of(name)) == 1 and free & spread.names:
             found.append(name)
     return found
 

@@ -156,6 +156,13 @@ def test_an_empty_series_changes_no_joint_likelihood(start, observe, method):
     assert any("left out: series s1" in note for note in whole.run["notes"])
 
 
+def test_an_empty_series_needs_no_covariates():
+    data = ragged_data().assign(height=lambda table: np.where(table.site == "s1", np.nan, 2.0))
+    result = popfit.loglik(trend_spec(r={"random": "normal(mu * height / 2, omega)"}), data=data)
+    assert result.loglik == pytest.approx(trend_loglik(data))
+    assert any("s1 is left out" in note for note in result.run["notes"])
+
+
 def test_data_with_nothing_to_fit_are_refused():
     with pytest.raises(InputError, match="none of the 6 series holds an observation after the first"):
         load(trend_spec("flat"), frame=trend_data(rows=1))

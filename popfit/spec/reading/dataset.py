@@ -59,7 +59,10 @@ def completed(dataset: Dataset, spec: SpecBlock, covariates: Columns | None) -> 
     if covariates is not None:
         covariates.findings = findings
         table = CovariateTable(covariates, model, dataset.tabled, dataset.layout, constant)
-        series = [table.joined_to(one) for one in series]
+        unjoined, series, any_observed = series, [], any(one.observed.any() for one in series)
+        for one in unjoined:
+            with findings.unless_empty(one.name, any_observed and not one.observed.any()):
+                series.append(table.joined_to(one))
         if hidden := [name for name in covariates.table.columns if name in (*model.parameters, *model.states)]:
             findings.note("hidden", f"not used as covariates, since the model defines them: {listing(hidden)}")
     check_series(series, model, spec.data or DataBlock(), findings)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
-from popfit.errors import ResultWarning, listing
+from popfit.errors import InputError, ResultWarning, listing
 
 
 class Findings:
@@ -17,6 +18,16 @@ class Findings:
 
     def warn(self, code: str, message: str, series: str | None = None) -> None:
         self._warnings.setdefault(code, []).append((series, message))
+
+    @contextlib.contextmanager
+    def unless_empty(self, series: str | None, is_spare: bool) -> Iterator[None]:
+        """Read a series. One that `is_spare`, having no observations while others do, is left out if it is refused."""
+        try:
+            yield
+        except InputError as error:
+            if not is_spare:
+                raise
+            self.note("spare series", f"The series {series} is left out: it has no observations, and {error.cause}.")
 
     @property
     def notes(self) -> list[str]:

@@ -54,16 +54,21 @@ def split_series(
     own_dt = model.dt is not None
     model = replace(model, dt=model.dt or (spacing / EULER_STEPS if model.kind == "flows" else spacing))
 
-    made = []
+    made, held = [], ~np.isnan(found.rows.values).all(axis=1)
+    if found.rows.ranges is not None:
+        held |= ~np.isnan(found.rows.ranges).all(axis=(1, 2))
     for label in sorted(groups, key=str):
-        series = _one_series(found, label, groups[label], model, spacing, regular)
-        if window == "reported" and model.counted:
-            series = _reports_only(series, model)
-        series = _started(replace(series, window=window if isinstance(window, float) else None), model, found.t0, place)
-        series = _as_observed(series, model, found, findings)
-        if model.kind == "step" and (model.lags or not (own_dt and "dt" in names_in(model.process))):
-            _check_reachable(series, model, place)
-        made.append(series)
+        with findings.unless_empty(label, not held[groups[label]].any() and bool(held.any())):
+            series = _one_series(found, label, groups[label], model, spacing, regular)
+            if window == "reported" and model.counted:
+                series = _reports_only(series, model)
+            series = _started(
+                replace(series, window=window if isinstance(window, float) else None), model, found.t0, place
+            )
+            series = _as_observed(series, model, found, findings)
+            if model.kind == "step" and (model.lags or not (own_dt and "dt" in names_in(model.process))):
+                _check_reachable(series, model, place)
+            made.append(series)
     return model, made
 
 
