@@ -4,7 +4,7 @@ RESULTS ?= results
 FLAGS ?= --jobs 1
 
 NUTRIA := nutria nutria-gompertz nutria-exponential
-FITS := $(NUTRIA) bexhill bexhill-least-squares bexhill-growth-rate bexhill-mcmc towns trends consett \
+FITS := first-fit gallery/nile $(NUTRIA) bexhill bexhill-least-squares bexhill-growth-rate bexhill-mcmc towns trends consett \
 	ricker-synthetic ricker-abc ricker-liu-west ricker-pmcmc gompertz-nlf
 SIMULATIONS := twenty-towns seasonal ricker-simulate gompertz-simulate stock-simulate rt-simulate trends-simulate
 fit = $(RESULTS)/$(1)/fit/result.json

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import popfit
 from popfit.methods import METHODS
 from popfit.methods.monte_carlo.probes import Probe
 
@@ -33,7 +34,7 @@ def test_each_method_and_its_options_are_described(name):
 
 
 def test_links_lead_to_files_and_the_makefile_runs_every_spec():
-    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         links = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text(encoding="utf-8"))
         assert not [link for link in links if not (path.parent / link).exists()]
     named = set(re.findall(r"[\w-]+", (ROOT / "specs/Makefile").read_text()))
@@ -43,3 +44,14 @@ def test_links_lead_to_files_and_the_makefile_runs_every_spec():
 def test_no_two_classes_share_a_name():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("popfit/**/*.py"))
     assert [name for name, count in Counter(re.findall(r"^class (\w+)", source, re.M)).items() if count > 1] == []
+
+
+def test_the_readme_shows_its_first_spec_and_what_that_gives():
+    readme, spec = (ROOT / "README.md").read_text(encoding="utf-8"), ROOT / "specs/first-fit.yaml"
+    assert f"```yaml\n{spec.read_text(encoding='utf-8')}```" in readme
+    fit = popfit.fit(spec)
+    assert not fit.warnings
+    for name, found in (fit.parameters | fit.derived).items():
+        shown = [float(cell) for cell in re.search(rf"^{name} +(.*) integrated$", readme, re.M)[1].split()]
+        assert shown[:2] == pytest.approx([found.estimate, found.se], rel=1e-3)
+        assert shown[2:] == pytest.approx([found.lower, found.upper], rel=0.2)
