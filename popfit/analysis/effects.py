@@ -83,7 +83,11 @@ def _last_row(columns: Columns) -> list[float]:
 
 
 def _meaningful(columns: Columns) -> Columns:
-    """Without the moments that a few extreme draws make up, as they do those of 1 / r when r may be 0."""
+    """Without the moments that a few extreme draws make up, as they do those of 1 / r when r may be 0.
+
+    A limit that has overflowed is left open.
+    """
+    columns = {name: np.where(np.isfinite(column), column, np.nan) for name, column in columns.items()}
     width = columns["upper"] - columns["lower"] + 1e-9 * np.abs(columns["estimate"])
     no_mean, no_sd = columns["conditional_sd"] > width, columns["sd"] > width
     blanked = {"estimate": no_mean, "conditional_sd": no_mean, "sd": no_mean | no_sd}

@@ -59,7 +59,9 @@ class SmoothedStart:
             self._latest = values.tobytes(), {self._names[state]: start for state, start in starts.items()}
         return self._latest[1]
 
-    @staticmethod
-    def _unknown(model: Model, state: str, what: str) -> InputError:
-        remedy = "Give it an initial value or a distribution."
-        return InputError(f"{state} is flat, and {what} pin it down", remedy, model.places.get(("initial", state)))
+    def _unknown(self, model: Model, state: str, what: str) -> InputError:
+        cause, remedy = f"{state} is flat, and {what} pin it down", "Give it an initial value or a distribution."
+        if self._data.name is not None:
+            cause += f" in the series '{self._data.name}'"
+            remedy += " Or leave so short a series out, with data.where."
+        return InputError(cause, remedy, model.places.get(("initial", state)))

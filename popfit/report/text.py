@@ -42,9 +42,7 @@ def number(value: Any, se: float | None = None) -> str:
     """Four significant digits, or more where that is needed to show the standard error's first."""
     if value is None or not math.isfinite(value):
         return "-"
-    digits = (
-        min(max(4, math.ceil(math.log10(abs(value) / se)) + 1), 12) if se and value and math.isfinite(value / se) else 4
-    )
+    digits = min(max(4, math.ceil(math.log10(abs(value) / se)) + 1), 12) if se and 0 < abs(value / se) < math.inf else 4
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
 
 

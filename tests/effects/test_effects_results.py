@@ -176,6 +176,16 @@ def test_many_effects_are_summarised_by_their_extremes():
     assert "all 13" in sheet.title
 
 
+def test_moments_that_mean_nothing_are_left_out():
+    derived = {"doubling": "log(2) / r", "huge": "exp(5000 * r)"}
+    result = popfit.fit(trend_spec(**HELD) | {"derived": derived}, data=ragged_data())
+    effects = result.effects.set_index("parameter")
+    assert effects.loc[["doubling[s1]", "huge[s1]"], ["estimate", "sd"]].isna().all(axis=None)
+    assert effects.lower["doubling[s1]"] < 0 < effects.upper["doubling[s1]"]
+    assert len(sheets(result)[1].rows) == 18
+    assert len(figures(replace(result, tables={"effects": result.effects}))["effects"].axes) == 3
+
+
 def test_what_has_no_meaning_for_an_effect_is_refused():
     with pytest.raises(InputError, match="--each would see only one draw"):
         popfit.fit(trend_spec(), each=True, data=trend_data())
