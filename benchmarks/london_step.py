@@ -1,14 +1,15 @@
-"""Where the time of the London filter goes:  python london_step.py
+"""Where the time of the London filter goes.
 
 A part's time is what the filter gains when the model makes that part's calls several times over. The floor is a filter
 whose samplers only generate their random bits and return their means.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import llvmlite.binding as llvm
+from jobs import problem_of
 
 from popfit.engines.compiled.codegen.ir import Code
 from popfit.engines.compiled.codegen.routines import Call, routine
@@ -18,7 +19,6 @@ from popfit.engines.compiled.library import library
 from popfit.engines.compiled.runtime import cache
 from popfit.engines.compiled.runtime.machine import Loaded, assemble, share
 from popfit.filters.particle.system import ParticleSystem
-from popfit.spec.load import load
 from popfit.spec.problem import Problem
 
 PARTICLES, EXTRA_CALLS, REPEATS = 1024, 3, 5
@@ -71,8 +71,8 @@ class Variant:
         return 1e9 * (time.process_time() - began) / (PARTICLES * len(timeline.steps))
 
 
-def main() -> None:
-    problem = load(Path(__file__).resolve().parents[1] / "specs/london.yaml")
+def measure_london_step(folder: Path, scratch: Path) -> Iterator[tuple[str, str]]:
+    problem = problem_of("london", folder)
     share(library(), ["popfit_bits"])
     variants = [Variant(problem, names, repeated) for names in ((), *PARTS.values())]
     variants.append(Variant(problem, tuple(WORDS), bits_and_mean))
@@ -81,11 +81,7 @@ def main() -> None:
 
     rows = {part: (total - whole) / EXTRA_CALLS for part, total in zip(PARTS, longer, strict=True)}
     rows["other arithmetic, weights and resampling"] = whole - sum(rows.values())
-    rows |= {"the whole step": whole, "the floor: random bits, and all but the samplers": floor}
-    print("| one particle's step in the London filter | ns | share |\n| --- | --: | --: |")
+    rows["the floor: random bits, and all but the samplers"] = floor
+    yield "one particle's step in the London filter", f"{whole:.1f} ns"
     for part, nanoseconds in rows.items():
-        print(f"| {part} | {nanoseconds:.1f} | {nanoseconds / whole:.0%} |")
-
-
-if __name__ == "__main__":
-    main()
+        yield part, f"{nanoseconds:.1f} ns, {nanoseconds / whole:.0%}"

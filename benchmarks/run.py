@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from commands import measure_commands
 from jobs import FILES, HERE
 from limits import measure_limits
+from london_step import measure_london_step
 from many_series import measure_many_series
 
 import popfit
@@ -37,7 +38,12 @@ ROWS = {
     ),  # TMB's is Laplace's approximation
     "niamey": Row("SIR trajectory fit and all its profiles", ("bbmle",), 0.01),
 }
-MEASURES = {"commands": measure_commands, "limits": measure_limits, "many-series": measure_many_series}
+MEASURES = {
+    "commands": measure_commands,
+    "limits": measure_limits,
+    "london-step": measure_london_step,
+    "many-series": measure_many_series,
+}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
