@@ -41,6 +41,10 @@ def tangents(roots: Iterable[Expr], changes: Mapping[str, Expr]) -> list[Expr]:
             return ZERO
         if e.op == "name":
             return changes[e.value]
+        if e.op == "beta_fraction":  # from the incomplete beta function's own slope, given that x + y = 1
+            (p, q, x, y), (dp, dq, dx, dy) = e.args, slopes
+            by_shapes = dp * _central_difference(e, 0) + dq * _central_difference(e, 1)
+            return by_shapes + e * (p * y - q * x - e) * (dx * (1 / x) - dy * (1 / y))
         if e.op in RECURRENCES:
             return total(slope * _central_difference(e, position) for position, slope in enumerate(slopes))
         a, b, da, db = e.args[0], e.args[-1], slopes[0], slopes[-1]
