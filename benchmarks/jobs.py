@@ -27,8 +27,10 @@ FILES = {
     "ricker": "ricker.csv",
     "sir": "sir_weekly.csv",
     "theta-logistic": "theta_logistic_1.txt",
+    "community": "community.csv",
     "niamey": "niamey_a_shifted.csv",
 }
+COMMUNITY_START = 'parameters={"level[species]": 2, "sigma[species]": {start: 0.5, min: 0}, "B[species, species]": 0}'
 
 
 class Job(NamedTuple):
@@ -79,6 +81,12 @@ def theta_logistic(folder: Path) -> Job:
     return Job(lambda seed: choose_method(problem).fit(Runner()), lambda result: result.loglik)
 
 
+def by_laplace(name: str, folder: Path, *settings: str) -> Job:
+    """One start, with standard errors. Deriving the model's stages is timed, as TMB's taping is."""
+    problem = problem_of(name, folder, "method={name: laplace, starts: 1, intervals: wald}", *settings)
+    return Job(lambda seed: choose_method(problem).fit(Runner()), lambda result: result.loglik)
+
+
 def niamey(folder: Path) -> Job:
     """With popfit's default of 12 starts, where bbmle has one."""
     problem = problem_of("niamey", folder)
@@ -97,6 +105,8 @@ JOBS: dict[str, Callable[[Path], Job]] = {
     "if2": if2,
     "pmcmc": pmcmc,
     "theta-logistic": theta_logistic,
+    "theta-logistic:laplace": lambda folder: by_laplace("theta-logistic", folder),
+    "community": lambda folder: by_laplace("community", folder, "parameters=null", COMMUNITY_START),
     "niamey": niamey,
 }
 

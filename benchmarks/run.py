@@ -36,6 +36,8 @@ ROWS = {
     "theta-logistic": Row(
         "theta-logistic fit with standard errors, one start", ("TMB",), 0.05
     ),  # TMB's is Laplace's approximation
+    "theta-logistic:laplace": Row("the same by `laplace`, with its check", ("TMB",), 0.001),
+    "community": Row("five species, 200 rows, 35 parameters by `laplace`, with its check", ("TMB",), 0.001),
     "niamey": Row("SIR trajectory fit and all its profiles", ("bbmle",), 0.01),
 }
 MEASURES = {

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-Likelihood = Literal["exact", "particle", "synthetic", "quasi", "restricted", "block", "ensemble"]
-APPROXIMATE_LIKELIHOODS = ("block", "ensemble")  # of all the data, but with an error that no effort removes
+Likelihood = Literal["exact", "particle", "synthetic", "quasi", "restricted", "block", "ensemble", "laplace"]
+APPROXIMATE_LIKELIHOODS = ("block", "ensemble", "laplace")  # of all the data, but with an error that stays
 TRUE_LIKELIHOODS = ("exact", "particle", *APPROXIMATE_LIKELIHOODS)
 
 

@@ -4,9 +4,9 @@ RESULTS ?= results
 FLAGS ?= --jobs 1
 
 NUTRIA := nutria nutria-gompertz nutria-exponential
-FITS := first-fit gallery/nile $(NUTRIA) bexhill bexhill-least-squares bexhill-growth-rate bexhill-mcmc towns trends consett \
+FITS := first-fit community gallery/nile $(NUTRIA) bexhill bexhill-least-squares bexhill-growth-rate bexhill-mcmc towns trends consett \
 	ricker-synthetic ricker-abc ricker-liu-west ricker-pmcmc gompertz-nlf
-SIMULATIONS := twenty-towns seasonal ricker-simulate gompertz-simulate stock-simulate rt-simulate trends-simulate
+SIMULATIONS := community-simulate twenty-towns seasonal ricker-simulate gompertz-simulate stock-simulate rt-simulate trends-simulate
 fit = $(RESULTS)/$(1)/fit/result.json
 
 .PHONY: all

@@ -1,4 +1,4 @@
-# Time TMB's theta-logistic fit with standard errors:  Rscript tmb.R theta-logistic DATA_FOLDER REPEATS
+# Time TMB's fits with standard errors:  Rscript tmb.R JOB DATA_FOLDER REPEATS
 
 suppressPackageStartupMessages(library(TMB))
 here <- dirname(gsub("~+~", " ", sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE)), fixed = TRUE))
@@ -36,4 +36,18 @@ theta_logistic_job <- function(folder) {
   )
 }
 
-run_job(list("theta-logistic" = theta_logistic_job), "TMB")
+community_job <- function(folder) {
+  y <- as.matrix(read.csv(file.path(folder, "community.csv"))[, -1])
+  load_template("community")
+  start <- list(x = log(y + 0.5), level = rep(2, 5), B = matrix(0, 5, 5), log_sigma = rep(log(0.5), 5))
+  list(
+    run = function() {
+      model <- MakeADFun(list(y = y), start, random = "x", DLL = "community", silent = TRUE)
+      peak <- nlminb(model$par, model$fn, model$gr)
+      list(peak = peak, errors = sdreport(model))
+    },
+    score = function(fit) -fit$peak$objective
+  )
+}
+
+run_job(list("theta-logistic" = theta_logistic_job, community = community_job), "TMB")

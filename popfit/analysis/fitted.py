@@ -26,6 +26,9 @@ class Fitted:
     method: Method
     result: Result
 
+    def __post_init__(self) -> None:
+        self.method = self.method.behind(self.result)
+
     @property
     def problem(self) -> Problem:
         return self.method.problem

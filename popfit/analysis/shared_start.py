@@ -78,7 +78,7 @@ def _gain(fitted: Fitted, k: int, runner: Runner) -> float:
         logliks = np.transpose(runner.map(_particle_logliks, short, list(values), label="Checking the shared start"))
     else:
         with np.errstate(all="ignore"):
-            logliks = np.array([scorer.series_loglik(values, series) for series in all_series])
+            logliks = scorer.logliks_by_series(values)
     logliks[~np.isfinite(logliks)] = -np.inf
 
     with np.errstate(invalid="ignore"):

@@ -85,6 +85,10 @@ class ExactFilter(Filter):
     def series_loglik(self, values: np.ndarray, series: Series) -> np.ndarray:
         """From (batch, parameters) to (batch,), on the natural scale of the data."""
 
+    def logliks_by_series(self, values: np.ndarray) -> np.ndarray:
+        """`series_loglik` of every series, as (series, batch)."""
+        return np.array([self.series_loglik(values, series) for series in self.problem.series])
+
     def loglik(self, values: np.ndarray) -> np.ndarray:
         """The density of the numbers in the file, for a batch; -inf wherever it cannot be computed."""
         with np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ from popfit.methods.estimators.grid import GridMethod
 from popfit.methods.estimators.growth_rate import GrowthRate
 from popfit.methods.estimators.if2 import If2, Particle
 from popfit.methods.estimators.kalman import Kalman
+from popfit.methods.estimators.laplace import Laplace, LaplaceOrParticles
 from popfit.methods.estimators.least_squares import LeastSquares
 from popfit.methods.estimators.liu_west import LiuWest
 from popfit.methods.estimators.mcmc import Mcmc
@@ -30,6 +31,7 @@ _ALL: tuple[type[Method], ...] = (
     Kalman,
     GridMethod,
     TransitionMethod,
+    Laplace,
     Particle,
     If2,
     Enkf,
@@ -73,24 +75,31 @@ def require_named_model(problem: Problem) -> None:
         )
 
 
+def _default_method(problem: Problem) -> type[Method]:
+    if problem.model.without_density:
+        return LeastSquares
+    if "blocks" in problem.method:
+        return If2
+    if exact := exact_choice(problem):
+        return METHODS[exact]
+    return LaplaceOrParticles if LaplaceOrParticles.takes(problem) else If2
+
+
 def choose_method(problem: Problem) -> Method:
     """The spec's method with its options checked, and the data checked against what the model can produce."""
     options, place = dict(problem.method), problem.document.place("method", "name")
     name = options.pop("name", "auto")
     if all(method.needs_model for method in METHODS.values() if method.name == name):
         require_named_model(problem)
-    if name == "auto":
-        exact = None if "blocks" in options else exact_choice(problem)
-        name = LeastSquares.name if problem.model.without_density else exact or If2.name
-    if not isinstance(name, str) or name not in METHODS:
+    if not isinstance(name, str) or name not in ("auto", *METHODS):
         raise InputError(f"there is no method '{shorten(str(name))}'", suggest(str(name), ["auto", *METHODS]), place)
-    method = METHODS[name]
+    method = _default_method(problem) if name == "auto" else METHODS[name]
     if method.needs_density:
         check_exact(problem)
     if reason := objection(method, problem):
         others = [other for other in suitable(problem) if METHODS[other].needs_model]
         raise InputError(
-            f"the method {name} cannot serve this model: {reason}",
+            f"the method {method.name} cannot serve this model: {reason}",
             f"These can: {listing(others)}." if others else "",
             place,
         )

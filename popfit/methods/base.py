@@ -70,6 +70,10 @@ class Method(ABC):
         """The same method and options, bound to another problem."""
         return type(self)(problem, self.options)
 
+    def behind(self, result: Result) -> Method:
+        """The method that made this fit. It is another if this one may hand over to another, as `auto`'s may."""
+        return self
+
     def started_at(self, values: np.ndarray) -> Problem:
         """The problem with these values in place of the spec's."""
         return self.problem.with_space(self.space.with_values(dict(zip(self.space.names, values, strict=True))))

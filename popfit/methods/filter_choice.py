@@ -17,6 +17,8 @@ from popfit.filters.grid.point_masses import loses_mass
 from popfit.filters.kalman.blocks import kalman_work
 from popfit.filters.kalman.filter import KalmanFilter
 from popfit.filters.kalman.linear_model import linear_model
+from popfit.filters.laplace.filter import LaplaceFilter
+from popfit.filters.laplace.stage import stage_objection
 from popfit.filters.particle.filter import ParticleFilter
 from popfit.filters.particle.system import particle_engine, particle_work
 from popfit.filters.trajectory.filter import TrajectoryFilter
@@ -26,10 +28,16 @@ from popfit.model.exact import is_exact, is_exact_measurement, observed_step
 from popfit.parallel import Runner, subseed
 from popfit.spec.problem import Problem
 
-EXACT = {"kalman": KalmanFilter, "grid": GridFilter, "trajectory": TrajectoryFilter, "transition": TransitionFilter}
+EXACT = {
+    "kalman": KalmanFilter,
+    "grid": GridFilter,
+    "trajectory": TrajectoryFilter,
+    "transition": TransitionFilter,
+    "laplace": LaplaceFilter,
+}
 GRID_OPTIONS = frozenset({"cells", "bounds", "rule", "optimizer"})  # which if2 does not have
 # NumPy's work for one row. A filter that is not listed is compiled, as the grid is, whose size only the values decide.
-ROW_WORK = {"kalman": 300.0, "trajectory": 30_000.0}
+ROW_WORK = {"laplace": 100_000.0, "kalman": 300.0, "trajectory": 30_000.0}
 DECODING_PARTICLES = 5000
 REPEATED_PARTICLES, REPEATED_RUNS = 2000, 100  # of a filter that is run for each of many parameter draws
 
@@ -50,6 +58,8 @@ def exact_objection(name: str, problem: Problem) -> str | None:
         return skeleton_objection(problem)
     if name == "transition":
         return transition_objection(problem)
+    if name == "laplace":
+        return stage_objection(model) or _exact_at_start(problem)
     form = linear_model(model) if name == "kalman" else grid_model(model)
     return form if isinstance(form, str) else None
 
@@ -61,6 +71,11 @@ def particle_objection(problem: Problem) -> str | None:
         return "an `ode` has no process noise to filter"
     if isinstance(step := observed_step(model), str):
         return f"{step}; give it a small error, such as normal(x, 0.01)"
+    return _exact_at_start(problem)
+
+
+def _exact_at_start(problem: Problem) -> str | None:
+    model = problem.model
     for k, (name, e) in enumerate(model.observe.items()):
         at_t0 = any(series.times[0] == series.t0 and not np.isnan(series.y[0, k]) for series in problem.series)
         if at_t0 and is_exact_measurement(e) and e.names.isdisjoint(model.flat):
@@ -113,6 +128,8 @@ def exact_filter(problem: Problem, name: str, calls: float, grid: GridSettings |
 def best_filter(problem: Problem, values: np.ndarray, repeated: bool = False) -> Filter:
     if name := exact_choice(problem):
         return exact_filter(problem, name, REPEATED_RUNS if repeated and name == "kalman" else 1).refined(values)[0]
+    if particle_objection(problem) and not exact_objection("laplace", problem):  # an ODE with random effects
+        return exact_filter(problem, "laplace", 1).refined(values)[0]
     return decoding_filter(problem, repeated)
 
 

@@ -17,6 +17,7 @@ _LIKELIHOODS = {
     "synthetic": "synthetic log-likelihood",
     "quasi": "log quasi-likelihood",
     "restricted": "restricted log-likelihood",
+    "laplace": "approximate log-likelihood, by Laplace",
     "block": "approximate log-likelihood, by blocks",
     "ensemble": "approximate log-likelihood, by an ensemble",
 }
@@ -69,9 +70,20 @@ def facts(result: Result) -> list[tuple[str, str]]:
     return found + list(_settings(details))
 
 
+def _laplace_check(check: dict[str, Any]) -> str:
+    verdict = {"fine": "good enough", "poor": "NOT GOOD ENOUGH", "unknown": "COULD NOT BE CHECKED"}[check["verdict"]]
+    outcome = {"kept": verdict, "corrected": "taken off the log-likelihood", "replaced": "so particles were used"}
+    found = f"error {decimals(check['error'], 3)} (Monte Carlo error {decimals(check['error_se'], 3)})"
+    if check["shift"] is not None:
+        found += f", which moves estimates by up to {decimals(check['shift'])} se"
+    return f"{found}: {outcome[check['outcome']]}"
+
+
 def _settings(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if grid := details.get("grid"):
         yield "grid", f"{grid['cells']} cells, {grid['rule']} rule"
+    if check := details.get("laplace_check"):
+        yield "Laplace's approximation", _laplace_check(check)
     if blocks := details.get("blocks"):
         yield "blocks", f"{blocks['count']}, by {' and '.join(blocks['dimensions'])}"
     for name in ("particles", "replicates", "simulations", "chains", "iterations"):

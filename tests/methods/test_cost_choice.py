@@ -33,16 +33,16 @@ def chosen(steps_a_row, rows=30, rate=PLAIN, observed="poisson(N)", start=0.2, *
         (12, 30, PLAIN, "grid"),
         (12, 1000, PLAIN, "grid"),
         (4, 30, SEASONAL, "grid"),
-        (52, 30, SEASONAL, "if2"),
-        (365, 10, PLAIN, "if2"),
+        (52, 30, SEASONAL, "laplace"),
+        (365, 10, PLAIN, "laplace"),
     ],
 )
 def test_the_choice_follows_the_steps_and_not_the_starting_values(steps_a_row, rows, rate, name):
     assert {chosen(steps_a_row, rows, rate, start=start).name for start in (0.01, 1.0)} == {name}
 
 
-def test_exact_values_between_many_steps_go_to_particles():
-    assert chosen(52, observed="exact(N)").name == "if2"
+def test_exact_values_between_many_steps_leave_the_grid():
+    assert chosen(52, observed="exact(N)").name == "laplace"
 
 
 def test_a_spec_that_asks_for_the_grid_keeps_it():

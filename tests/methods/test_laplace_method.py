@@ -1,0 +1,125 @@
+"""Whole commands by Laplace's approximation, its check at the estimates, and what `auto` does with the verdict."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import popfit
+from popfit.errors import InputError
+from popfit.methods import choose_method
+from popfit.spec.load import load
+
+# Each site's counts share a random log mean, so the true likelihood is a product of integrals in one dimension.
+SITES = {
+    "model": {"observe": {"y": "poisson(exp(b))"}},
+    "data": {"series": "site"},
+    "parameters": {
+        "b": {"random": "normal(mu, omega)"},
+        "mu": {"start": 1, "prior": "normal(0, 5)"},
+        "omega": {"start": 0.5, "min": 0, "prior": "uniform(0, 5)"},
+    },
+    "engine": "compiled",
+    "seed": 1,
+}
+QUICK = {"starts": 1, "intervals": "wald"}
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(150)
+
+
+def counts(sites, mu, omega):
+    rng = np.random.default_rng(1)
+    y = rng.poisson(np.exp(rng.normal(mu, omega, (sites, 1))), (sites, 2))
+    return pd.DataFrame({"site": np.repeat(np.arange(sites), 2), "time": [1, 2] * sites, "y": y.ravel()})
+
+
+def true_loglik(data, mu, omega):
+    logs = stats.poisson.logpmf(data.y.to_numpy().reshape(-1, 2, 1), np.exp(mu + omega * NODES)).sum(axis=1)
+    return special.logsumexp(logs, b=WEIGHTS / WEIGHTS.sum(), axis=1).sum()
+
+
+def true_maximum(data):
+    return optimize.minimize(lambda point: -true_loglik(data, *point), [0.0, 1.0], method="Nelder-Mead").x
+
+
+def estimates(fit):
+    return [fit.parameters[name].estimate for name in ("mu", "omega")]
+
+
+@pytest.fixture(scope="module")
+def plenty():
+    data = counts(12, 2.5, 0.8)
+    return data, popfit.fit(SITES | {"method": QUICK}, data=data)
+
+
+def test_auto_takes_it_where_the_check_passes(plenty):
+    data, fit = plenty
+    check = fit.details["laplace_check"]
+    assert (fit.method, fit.likelihood, check["verdict"], fit.warnings) == ("laplace", "laplace", "fine", [])
+    assert estimates(fit) == pytest.approx(true_maximum(data), abs=0.002)
+    assert fit.loglik - check["error"] == pytest.approx(true_loglik(data, *estimates(fit)), abs=4 * check["error_se"])
+
+
+def test_the_analyses_take_it_as_they_do_an_exact_likelihood(plenty):
+    data, fit = plenty
+    spec, (mu, omega) = SITES | {"method": QUICK}, estimates(fit)
+    upper = popfit.profile(spec, "omega", data=data, earlier=fit).parameters["omega"].upper
+    held = optimize.minimize_scalar(lambda mu: -true_loglik(data, mu, upper), [2, 3]).fun
+    assert true_loglik(data, mu, omega) + held == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.03)
+
+    b = mu + omega * NODES
+    posterior = WEIGHTS * stats.poisson.pmf(data.y.to_numpy()[:2, None], np.exp(b)).prod(axis=0)
+    effect, mean = fit.tables["effects"].iloc[0], np.average(b, weights=posterior)
+    assert effect["estimate"] == pytest.approx(mean, abs=0.002)
+    assert effect["conditional_sd"] == pytest.approx(np.sqrt(np.average((b - mean) ** 2, weights=posterior)), rel=0.02)
+    assert popfit.diagnose(spec, data=data, earlier=fit).tables["residuals"]["residual"].notna().all()
+
+
+def test_the_check_measures_how_far_the_estimates_are_moved():
+    data = counts(300, -2, 1.5)
+    fit = popfit.fit(SITES | {"method": QUICK | {"name": "laplace"}}, data=data)
+    ses = [fit.parameters[name].se for name in ("mu", "omega")]
+    check, moved = fit.details["laplace_check"], np.abs(estimates(fit) - true_maximum(data)) / ses
+    assert [warning.code for warning in fit.warnings] == ["laplace-error"]
+    assert check["shift"] == pytest.approx(moved.max(), rel=0.35) and check["shift"] > 0.25
+    assert check["error"] == pytest.approx(fit.loglik - true_loglik(data, *estimates(fit)), abs=4 * check["error_se"])
+
+
+def test_auto_takes_a_plain_error_off_the_log_likelihood():
+    data = counts(200, 0.5, 0.5)
+    found = popfit.loglik(SITES | {"parameters": SITES["parameters"] | {"mu": 0.5, "omega": 1}}, data=data)
+    assert (found.likelihood, found.details["laplace_check"]["outcome"], found.warnings) == (
+        "particle",
+        "corrected",
+        [],
+    )
+    assert found.loglik == pytest.approx(true_loglik(data, 0.5, 1), abs=4 * found.loglik_se)
+
+
+def test_auto_goes_to_particles_where_the_check_fails():
+    spec = SITES | {"model": {"observe": {"y": "poisson(b^2)"}}, "engine": "numpy"}
+    spec["parameters"] = {"b": {"random": "normal(0, omega)"}, "omega": {"start": 2, "min": 0}}
+    data = pd.DataFrame({"site": [1, 2], "time": 1, "y": [6, 3]})
+    found = popfit.loglik(spec, data=data)
+    true = np.log(stats.poisson.pmf([[6], [3]], (2 * NODES) ** 2) @ WEIGHTS / WEIGHTS.sum()).sum()
+    assert (found.method, found.details["laplace_check"]["outcome"]) == ("particle", "replaced")
+    assert found.loglik == pytest.approx(true, abs=4 * found.loglik_se)
+    assert choose_method(load(spec, frame=data)).behind(found).name == "if2"
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [
+        ({"method": {"starts": 3}}, "laplace"),
+        ({"method": {"particles": 500}}, "if2"),
+        ({"method": {"iterations": 20}}, "if2"),
+        ({"model": {"observe": {"y": "poisson(if_else(b > 0, 9, 1))"}}}, "if2"),
+    ],
+)
+def test_auto_leaves_it_for_the_options_of_if2_and_for_jumps(changes, name):
+    assert choose_method(load(SITES | changes, frame=counts(3, 2, 0.4))).name == name
+
+
+def test_it_refuses_flows_with_the_reason():
+    data = pd.DataFrame({"time": [1, 2, 3], "cases": [1, 4, 9]})
+    with pytest.raises(InputError, match="needs continuous states"):
+        popfit.loglik({"model": "sir", "parameters": {"N": 100}, "method": "laplace"}, data=data)
