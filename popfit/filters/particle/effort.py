@@ -67,7 +67,8 @@ def _round(
     problem: Problem, values: np.ndarray, all_series: list[Series], particles: int, seed: int
 ) -> Iterator[Smoothing]:
     """The smoothing of these series by filters of one size: the short ones in panels, and the others one by one."""
-    engine = choose_engine(problem.engine, particle_work(problem, particles, REPLICATES))
+    runs = REPLICATES * MOST_GROWTH  # a larger round usually follows
+    engine = choose_engine(problem.engine, particle_work(problem, particles, runs))
 
     def seeds(first: Series) -> list[int]:
         return [subseed(seed, "smooth", first.name or "", particles, k) for k in range(REPLICATES)]
