@@ -15,7 +15,7 @@ from popfit.api.commands import at_values
 from popfit.api.options import Options, Settings, Stored
 from popfit.api.session import Session
 from popfit.errors import InputError, PopfitWarning, listing, shorten, suggest
-from popfit.filters.particle.stepping import Stepper
+from popfit.filters.particle.stepping import ParticleSteps
 from popfit.filters.particle.system import particle_engine
 from popfit.methods import choose_method
 from popfit.methods.base import Method
@@ -235,16 +235,18 @@ class StateSpaceModel:
             raise InputError(f"the particles have the shape {particles.shape}", "Give (particles, states).")
         return particles
 
-    def _stepping(self, values: Values, size: int, series: str | None) -> tuple[np.ndarray, Stepper]:
+    def _stepping(self, values: Values, size: int, series: str | None) -> tuple[np.ndarray, ParticleSteps]:
         every = self._for_particles(values)
         if size < 1 or (every.ndim > 1 and len(every) != size):
             raise InputError(f"there are {size} particles", "Give 1 or more, and one set of values or one for each.")
         return every, self._stepper(self._series(series).name, size, every.ndim > 1)
 
-    def _make_stepper(self, series: str | None, size: int, varying: bool) -> Stepper:
+    def _make_stepper(self, series: str | None, size: int, varying: bool) -> ParticleSteps:
         if self._problem.model.kind == "ode":
             raise InputError(f"there are no particles to step: {particle_objection(self._problem)}", "Use `simulate`.")
-        return Stepper(self._problem, self._series(series), size, particle_engine(self._problem, size, CALLS), varying)
+        return ParticleSteps(
+            self._problem, self._series(series), size, particle_engine(self._problem, size, CALLS), varying
+        )
 
     def _make_simulator(self, series: str | None, size: int, varying: bool) -> LazySimulator:
         return LazySimulator(self._problem, self._series(series), size, CALLS, varying=varying)

@@ -18,7 +18,7 @@ from popfit.parallel import subseed
 from popfit.spec.problem import Problem, Series
 
 
-class Stepper:
+class ParticleSteps:
     """`size` particles of one series. With `varying`, `values` are (size, parameters)."""
 
     def __init__(self, problem: Problem, series: Series, size: int, engine: EngineName, varying: bool) -> None:
