@@ -29,6 +29,7 @@ FILES = {
     "theta-logistic": "theta_logistic_1.txt",
     "community": "community.csv",
     "niamey": "niamey_a_shifted.csv",
+    "trend": "long_trend.csv",
 }
 COMMUNITY_START = 'parameters={"level[species]": 2, "sigma[species]": {start: 0.5, min: 0}, "B[species, species]": 0}'
 
@@ -98,6 +99,13 @@ def niamey(folder: Path) -> Job:
     return Job(run, lambda result: result.loglik)
 
 
+def trend(folder: Path, rows: int) -> Job:
+    starts = "parameters={r: 0.02, sigma: 0.2, tau: 0.2, X_0: 50}"
+    method = "method={name: kalman, starts: 1, intervals: wald}"
+    problem = problem_of("trend", folder, f"data.where=row <= {rows}", starts, method)
+    return Job(lambda seed: choose_method(problem).fit(Runner()), lambda result: result.loglik)
+
+
 JOBS: dict[str, Callable[[Path], Job]] = {
     "gompertz": lambda folder: filtering("gompertz", folder, 10_000),
     "sir": lambda folder: filtering("sir", folder, 1000),
@@ -108,6 +116,8 @@ JOBS: dict[str, Callable[[Path], Job]] = {
     "theta-logistic:laplace": lambda folder: by_laplace("theta-logistic", folder),
     "community": lambda folder: by_laplace("community", folder, "parameters=null", COMMUNITY_START),
     "niamey": niamey,
+    "trend-30": lambda folder: trend(folder, 30),
+    "trend-1000": lambda folder: trend(folder, 1000),
 }
 
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from commands import measure_commands
 from jobs import FILES, HERE
+from kalman import measure_kalman
 from limits import measure_limits
 from london_step import measure_london_step
 from many_series import measure_many_series
@@ -39,9 +40,12 @@ ROWS = {
     "theta-logistic:laplace": Row("the same by `laplace`, with its check", ("TMB",), 0.001),
     "community": Row("five species, 200 rows, 35 parameters by `laplace`, with its check", ("TMB",), 0.001),
     "niamey": Row("SIR trajectory fit and all its profiles", ("bbmle",), 0.01),
+    "trend-30": Row("Kalman fit of a trend with standard errors, one start, 30 rows", ("statsmodels",), 0.001),
+    "trend-1000": Row("the same, 1,000 rows", ("statsmodels",), 0.001),
 }
 MEASURES = {
     "commands": measure_commands,
+    "kalman": measure_kalman,
     "limits": measure_limits,
     "london-step": measure_london_step,
     "many-series": measure_many_series,
@@ -60,9 +64,11 @@ def peers(python: str) -> dict[str, list[str]]:
         for name in ("pomp", "TMB", "bbmle")
         if works("Rscript", "-e", f"library({name})")
     }
-    return found | (
-        {"pypomp": [python, str(HERE / "peers/pypomp_jobs.py")]} if works(python, "-c", "import pypomp") else {}
-    )
+    return found | {
+        name: [python, str(HERE / f"peers/{name}_jobs.py")]
+        for name in ("pypomp", "statsmodels")
+        if works(python, "-c", f"import {name}")
+    }
 
 
 def make_data(folder: Path) -> None:
@@ -125,7 +131,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join([*ROWS, *MEASURES])} (default: all)")
     parser.add_argument("--data", type=Path, help="a folder with the files that jobs.py names (default: simulate them)")
-    parser.add_argument("--pypomp", default=sys.executable, metavar="PYTHON", help="the Python that has pypomp")
+    parser.add_argument("--pypomp", default=sys.executable, metavar="PYTHON", help="a Python with the peers")
     parser.add_argument("--repeats", type=int, default=5, help="timed runs, of which the fastest is shown")
     arguments = parser.parse_args()
     if set(arguments.jobs) - {*ROWS, *MEASURES} or arguments.repeats < 2:
