@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,13 @@ def ring(sites: int, rows: int) -> tuple[dict[str, Any], Any]:
     return spec, popfit.simulate(spec | {"data": {"times": {"to": rows}}}).tables["simulations"]
 
 
+def warm_cpu_seconds(function: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    function(*arguments, **options)
+    began = time.process_time()
+    function(*arguments, **options)
+    return time.process_time() - began
+
+
 def fit_each(series: int, scratch: Path) -> str:
     """The CPU time on two cores, from reading the file to writing the tables, and the parent's share of it."""
     spec, file = HERE / "specs/trend.yaml", scratch / "each.csv"
@@ -52,14 +59,11 @@ def measure_kalman(folder: Path, scratch: Path, series: int = SERIES) -> Iterato
     spec, data = ring(30, 50)
     problem = load(spec, frame=data)
     for engine in ("numpy", "compiled"):
-        kalman, values = KalmanFilter(problem, engine), problem.space.values[None]
-        kalman.loglik(values)
-        began = time.perf_counter()
-        kalman.loglik(values)
-        yield f"one Kalman likelihood of 30 coupled sites by 50 rows, {engine}", f"{time.perf_counter() - began:.2g} s"
+        seconds = warm_cpu_seconds(KalmanFilter(problem, engine).loglik, problem.space.values[None])
+        yield f"one Kalman likelihood of 30 coupled sites by 50 rows, {engine}", f"{seconds:.2g} s"
 
     spec, data = ring(40, 30)
-    seconds = popfit.fit(spec, data=data).run["seconds"]["compute"]
+    seconds = warm_cpu_seconds(popfit.fit, spec, data=data)
     yield "a default fit of 40 coupled sites by 30 rows, with intervals and states", f"{seconds:.1f} s"
     yield f"CPU time of `fit --each` on {series:,} series of 30 rows", fit_each(series, scratch)
 

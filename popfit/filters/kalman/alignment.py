@@ -26,7 +26,7 @@ def on_clock(name: str, clock: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class AlignedSeries:
-    """The last axis of every array but the first is the series. `Observations` says what most of them mean.
+    """The last axis of every array but the first is the series. `KalmanData` says what most of them mean.
 
     `records` has each clock's (times, columns, series), and `positions` each parameter's places in the values.
     """

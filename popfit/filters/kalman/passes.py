@@ -18,10 +18,10 @@ from popfit.filters.kalman.alignment import AlignedSeries, on_clock
 from popfit.filters.kalman.blocks import Subsystem
 from popfit.filters.kalman.matrices import Position, SymbolicMatrix, SymbolicSystem
 from popfit.filters.kalman.recursion import (
-    Findings,
     Innovation,
+    KalmanData,
+    KalmanOutput,
     KalmanState,
-    Observations,
     SystemMatrices,
     filter_forwards,
 )
@@ -44,7 +44,7 @@ class LikelihoodPass:
             SystemMatrices(*(None if matrix is None else self._stack(matrix) for matrix in system))
             for system in symbolic.systems
         ]
-        self.found = [self._findings(k) for k in range(len(self.systems))]
+        self.found = [self._output(k) for k in range(len(self.systems))]
         self._calls = [self._bound(k) for k in range(len(self.systems))]
 
     def _stack(self, matrix: SymbolicMatrix) -> Stack:
@@ -56,10 +56,10 @@ class LikelihoodPass:
         self._entries += [_entry(stack, position) for position in matrix.entries]
         return stack
 
-    def _observations(self, block: Subsystem) -> Observations:
+    def _observations(self, block: Subsystem) -> KalmanData:
         aligned, shared = self.aligned, self.lanes.shared
         by_value = (aligned.y, aligned.seen, aligned.counted, aligned.log_jacobian)
-        return Observations(
+        return KalmanData(
             np.int64(self.rows),
             len(block.observables),
             aligned.first_step,
@@ -67,9 +67,9 @@ class LikelihoodPass:
             *(shared(table[:, block.observables]) for table in by_value),
         )
 
-    def _findings(self, k: int) -> Findings:
+    def _output(self, k: int) -> KalmanOutput:
         """What is kept of block k."""
-        return Findings(self.loglik)
+        return KalmanOutput(self.loglik)
 
     def _bound(self, k: int) -> Callable[[], Any]:
         """The call that filters block k."""
@@ -117,13 +117,13 @@ class ScorePass(LikelihoodPass):
         by_time = np.repeat(np.reshape(positions, (-1, 1, len(aligned.series))), times, axis=0)
         self._places = (by_time * members + np.arange(members)[:, None]).astype(np.intp).ravel()
 
-    def _findings(self, k: int) -> Findings:
+    def _output(self, k: int) -> KalmanOutput:
         """What the way back needs: the states themselves only for T and Z, and only if those hold parameters."""
         (n, m), symbolic = map(len, self.symbolic.blocks[k]), self.symbolic.systems[k]
         flat = 0 if symbolic.A0 is None else len(symbolic.A0.pattern)
         steps, scratch = self.aligned.steps, self.lanes.scratch
         states_matter = bool(symbolic.T.slopes or symbolic.Z.slopes)
-        return Findings(
+        return KalmanOutput(
             self.loglik,
             Innovation(*(scratch((self.rows, m, size, 1)) if size else None for size in (1, 1, 1, n, n, flat))),
             before_step=KalmanState(
@@ -172,18 +172,18 @@ class InnovationPass(LikelihoodPass):
 
     takes_fewer = False
 
-    def _findings(self, k: int) -> Findings:
+    def _output(self, k: int) -> KalmanOutput:
         observables = len(self.symbolic.blocks[k].observables)
         v, F, ordinary = (self.lanes.zeros((self.rows, observables, 1, 1)) for _ in range(3))
-        return Findings(self.loglik, Innovation(v, F, ordinary, None, None, None))
+        return KalmanOutput(self.loglik, Innovation(v, F, ordinary, None, None, None))
 
     def standardised(self) -> np.ndarray:
         """v / sqrt(F) at the last run, as (rows, observables, members, series); NaN for a value with no density."""
         rows, observables, series = self.aligned.y.shape
         found = np.empty((rows, observables, self.members, series))
-        for block, findings in zip(self.symbolic.blocks, self.found, strict=True):
-            assert findings.innovations
-            v, F, ordinary = (stack.values[..., 0, 0] for stack in findings.innovations[:3])
+        for block, output in zip(self.symbolic.blocks, self.found, strict=True):
+            assert output.innovations
+            v, F, ordinary = (stack.values[..., 0, 0] for stack in output.innovations[:3])
             found[:, block.observables] = np.where(ordinary, v / np.sqrt(F), np.nan)
         return np.where(self.aligned.counted[:, :, None], found, np.nan)
 
@@ -193,14 +193,14 @@ class StatePass(InnovationPass):
 
     by_row = True
 
-    def _findings(self, k: int) -> Findings:
+    def _output(self, k: int) -> KalmanOutput:
         def states() -> KalmanState:
             stacks = (self.systems[k].a0, self.systems[k].P0, self.systems[k].A0)
             rows = len(self.loglik.values)
             a, P, A = (None if x is None else self.lanes.zeros((rows, *x.pattern.shape)) for x in stacks)
             return KalmanState(a, P, A, None)
 
-        return super()._findings(k)._replace(predicted=states(), filtered=states())
+        return super()._output(k)._replace(predicted=states(), filtered=states())
 
 
 class LastStatePass(StatePass):

@@ -55,7 +55,7 @@ class SystemMatrices(NamedTuple):
     H: Any
 
 
-class Observations(NamedTuple):
+class KalmanData(NamedTuple):
     """The data. Row r is reached by the steps first_step[r]:first_step[r + 1]."""
 
     rows: Index
@@ -88,7 +88,7 @@ class Innovation(NamedTuple):
     u: Any
 
 
-class Findings(NamedTuple):
+class KalmanOutput(NamedTuple):
     """What a pass fills in. It adds to `loglik`, and skips whatever is None."""
 
     loglik: Any  # by row
@@ -98,7 +98,7 @@ class Findings(NamedTuple):
     filtered: KalmanState | None = None
 
 
-def filter_forwards(on: MatrixAlgebra, system: SystemMatrices, data: Observations, found: Findings) -> KalmanState:
+def filter_forwards(on: MatrixAlgebra, system: SystemMatrices, data: KalmanData, found: KalmanOutput) -> KalmanState:
     """The state after the last row."""
     state = _start(on, system)
     for row in on.forwards(0, data.rows):

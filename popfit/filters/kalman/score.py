@@ -19,10 +19,10 @@ from typing import Any
 
 from popfit.engines.lanes import Index, Matrix, MatrixAlgebra
 from popfit.filters.kalman.recursion import (
-    Findings,
     Innovation,
+    KalmanData,
+    KalmanOutput,
     KalmanState,
-    Observations,
     SystemMatrices,
     filter_forwards,
     move,
@@ -33,7 +33,7 @@ from popfit.filters.kalman.recursion import (
 
 
 def filter_and_score(
-    on: MatrixAlgebra, system: SystemMatrices, data: Observations, found: Findings, score: SystemMatrices
+    on: MatrixAlgebra, system: SystemMatrices, data: KalmanData, found: KalmanOutput, score: SystemMatrices
 ) -> None:
     """Filters, and adds the derivatives to the matrices of `score` that are not None.
 
