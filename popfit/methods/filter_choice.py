@@ -36,8 +36,9 @@ EXACT = {
     "laplace": LaplaceFilter,
 }
 GRID_OPTIONS = frozenset({"cells", "bounds", "rule", "optimizer"})  # which if2 does not have
-# NumPy's work for one row. A filter that is not listed is compiled, as the grid is, whose size only the values decide.
-ROW_WORK = {"laplace": 100_000.0, "kalman": 300.0, "trajectory": 30_000.0}
+# NumPy's work for one row. A filter that is not listed is always compiled: only the values decide the grid's size, and
+# SciPy's ODE solvers take as long to import as a model does to compile.
+ROW_WORK = {"laplace": 100_000.0, "kalman": 300.0}
 DECODING_PARTICLES = 5000
 REPEATED_PARTICLES, REPEATED_RUNS = 2000, 100  # of a filter that is run for each of many parameter draws
 
