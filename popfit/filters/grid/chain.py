@@ -24,7 +24,7 @@ from popfit.filters.grid.lattice import FULL_REACH
 from popfit.filters.grid.matrices import Matrices
 from popfit.filters.grid.nodes import NEXT, WIDTH
 from popfit.filters.grid.normal_steps import NormalSteps
-from popfit.filters.grid.steps import Chain, Forward, Steps
+from popfit.filters.grid.steps import Forward, GridChain, GridSteps
 
 CHUNK = 2_000_000  # values in one array, so that a likelihood's memory does not grow with the series
 SAFE_TAIL = 0.75  # of the log density at which a step is cut off
@@ -33,10 +33,10 @@ SAFE_TAIL = 0.75  # of the log density at which a step is cut off
 class GridPass:
     """The forward pass, run a chunk of nodes at a time. With `keep`, each node's distributions stay in `whole`."""
 
-    def __init__(self, chain: Chain, keep: bool) -> None:
+    def __init__(self, chain: GridChain, keep: bool) -> None:
         self.chain, (self.nodes, self.inputs, self.lattice) = chain, chain[:3]
         nodes, cells = self.nodes, self.lattice.cells
-        self._kind: type[Steps] = NormalSteps if nodes.normal_steps and chain.engine == "compiled" else Matrices
+        self._kind: type[GridSteps] = NormalSteps if nodes.normal_steps and chain.engine == "compiled" else Matrices
         centres, widths = self.lattice.at(slice(0, 1))
         self._start_values = self.inputs | nodes.start_inputs | {NEXT: centres[0], WIDTH: widths[0]}
         start = nodes.probabilities(nodes.start, nodes.start_law, self._start_values, (cells,))
@@ -49,11 +49,11 @@ class GridPass:
             self.chain = chain._replace(reach=FULL_REACH)
             self._run(keep)
 
-    def _chunks(self, kind: type[Steps]) -> list[slice]:
+    def _chunks(self, kind: type[GridSteps]) -> list[slice]:
         size, count = max(1, CHUNK // (self.lattice.cells * kind.values_a_cell(self.chain))), len(self.nodes)
         return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
-    def _steps(self, chunk: slice, start: np.ndarray, keep: bool) -> tuple[Steps, Forward]:
+    def _steps(self, chunk: slice, start: np.ndarray, keep: bool) -> tuple[GridSteps, Forward]:
         steps = self._kind(self.chain, chunk)
         log_emissions = self.nodes.log_emissions(self.inputs, chunk, self.lattice.at(chunk)[0])
         return steps, steps.forward(start, log_emissions, keep)

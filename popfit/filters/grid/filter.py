@@ -31,7 +31,7 @@ from popfit.filters.grid.form import grid_model
 from popfit.filters.grid.lattice import FULL_REACH, GridSettings, Lattice
 from popfit.filters.grid.nodes import Nodes
 from popfit.filters.grid.point_masses import loses_mass
-from popfit.filters.grid.steps import Chain
+from popfit.filters.grid.steps import GridChain
 from popfit.spec.problem import Problem, Series
 from popfit.spec.signs import signs_hold
 
@@ -106,7 +106,7 @@ class GridFilter(ExactFilter):
             return None, rows
         size = len(nodes) * lattice.cells * 3 * keep
         limits.refuse_above(limits.ARRAY_VALUES, size, "the size of the grid over all rows", "Use fewer cells.")
-        chain = GridPass(Chain(nodes, inputs, lattice, self.grid.reach, self.engine), keep)
+        chain = GridPass(GridChain(nodes, inputs, lattice, self.grid.reach, self.engine), keep)
         rows[nodes.known_rows :] = np.add.reduceat(chain.loglik, nodes.first_of_row)
         rows[: series.given] = 0.0 if np.isfinite(rows[: series.given]).all() else np.nan
         return chain, rows

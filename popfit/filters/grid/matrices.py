@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from popfit.filters.grid.hmm import forward, viterbi_step
 from popfit.filters.grid.nodes import NEXT, WIDTH
-from popfit.filters.grid.steps import Chain, Forward, Steps
+from popfit.filters.grid.steps import Forward, GridChain, GridSteps
 
 DENSE_CELLS = 400  # with more, a Gaussian step gets a banded matrix
 DENSE_CELLS_IF_VARYING = 90  # where every step has a matrix of its own, building them is most of the work
@@ -41,7 +41,7 @@ def _normal_masses(centres: Any, widths: Any, mean: Any, sd: Any, shape: tuple[i
     return np.asarray(np.exp(masses, out=masses))
 
 
-def _band(chain: Chain) -> int:
+def _band(chain: GridChain) -> int:
     """How many cells a step can lead to: those within `reach` sds of its mean, or all."""
     lattice, nodes = chain.lattice, chain.nodes
     dense = DENSE_CELLS if nodes.homogeneous else DENSE_CELLS_IF_VARYING
@@ -56,10 +56,10 @@ def _band(chain: Chain) -> int:
     return int(band) if band < lattice.cells / 3 else lattice.cells
 
 
-class Matrices(Steps):
+class Matrices(GridSteps):
     """`entries` is (matrices, cells, band). If they are banded, `targets` has the cell to which each entry leads."""
 
-    def __init__(self, chain: Chain, chunk: slice) -> None:
+    def __init__(self, chain: GridChain, chunk: slice) -> None:
         super().__init__(chain, chunk)
         nodes, cells, band = chain.nodes, chain.lattice.cells, _band(chain)
         centres, widths = chain.lattice.at(self.into)
@@ -81,7 +81,7 @@ class Matrices(Steps):
         self.scaled_down = row_sums > 1
 
     @staticmethod
-    def values_a_cell(chain: Chain) -> int:
+    def values_a_cell(chain: GridChain) -> int:
         return 1 if chain.homogeneous else _band(chain)
 
     @property

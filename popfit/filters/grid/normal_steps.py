@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from popfit.filters.grid.lattice import FULL_REACH
-from popfit.filters.grid.steps import Chain, Forward, Steps
+from popfit.filters.grid.steps import Forward, GridChain, GridSteps
 
 
-class NormalSteps(Steps):
-    def __init__(self, chain: Chain, chunk: slice) -> None:
+class NormalSteps(GridSteps):
+    def __init__(self, chain: GridChain, chunk: slice) -> None:
         from popfit.engines.compiled.normal_chain import NormalChain  # the compiled engine is imported only when used
 
         super().__init__(chain, chunk)
@@ -21,7 +21,7 @@ class NormalSteps(Steps):
         self._loops = NormalChain(self.matrix_of_node, laws, chain.reach)
 
     @staticmethod
-    def values_a_cell(chain: Chain) -> int:
+    def values_a_cell(chain: GridChain) -> int:
         return 1 if chain.homogeneous else 4
 
     @property

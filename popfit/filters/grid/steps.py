@@ -12,7 +12,7 @@ from popfit.filters.grid.lattice import Lattice
 from popfit.filters.grid.nodes import Nodes
 
 
-class Chain(NamedTuple):
+class GridChain(NamedTuple):
     """A series' nodes on a lattice, at one set of parameters. A normal step is followed for `reach` sds."""
 
     nodes: Nodes
@@ -40,14 +40,14 @@ class Forward(NamedTuple):
     log_scales: np.ndarray
 
 
-class Steps(ABC):
+class GridSteps(ABC):
     """The steps into the nodes of a chunk.
 
     `matrix_of_node` says which transition matrix leads into each node, or is -1 where the state does not change.
     `into` has a node that each matrix leads into, and `values` what a step's law needs, by (matrix, source cell, 1).
     """
 
-    def __init__(self, chain: Chain, chunk: slice) -> None:
+    def __init__(self, chain: GridChain, chunk: slice) -> None:
         self.chain, self.chunk, nodes = chain, chunk, chain.nodes
         stepped = nodes.step[chunk] >= 0
         stepped[0] &= chunk.start > 0  # the step into the first node is part of the start
@@ -62,7 +62,7 @@ class Steps(ABC):
 
     @staticmethod
     @abstractmethod
-    def values_a_cell(chain: Chain) -> int:
+    def values_a_cell(chain: GridChain) -> int:
         """How many numbers are held for each cell of each node."""
 
     @property
