@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from popfit.errors import PopfitError
 from popfit.filters.base import Filter
 from popfit.methods.tables import row_columns
+from popfit.spec.censoring import limit_columns
 from popfit.spec.problem import Series
 
 FEWEST_ROWS, ROWS_A_ROW_AHEAD = 60, 5
@@ -24,18 +24,17 @@ def recent_rows(past: Series, ahead: int) -> slice:
 def history_table(decoder: Filter, values: np.ndarray, past: Series, ahead: int, seed: int) -> pd.DataFrame:
     """The recent past of each quantity of a forecast. States are smoothed, and a total runs from the first row."""
     model, recent = decoder.problem.model, recent_rows(past, ahead)
-    observed = dict(zip(model.observe, past.y.T, strict=True))
-    found: dict[tuple[str, str], dict[str, Any]] = {
-        **{(name, "observation"): {"observed": y} for name, y in observed.items()},
-        **{(f"total_{name}", "total"): {"observed": np.nancumsum(observed[name])} for name in model.incidences},
-    }
+    incidences = set(model.incidences)
+    found: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    for k, (name, y) in enumerate(zip(model.observe, past.y.T, strict=True)):
+        found[name, "observation"] = {"observed": y} | limit_columns(decoder.problem, past, k)
+        if name in incidences:
+            found[f"total_{name}", "total"] = {"observed": np.nancumsum(y)}
     with contextlib.suppress(PopfitError):  # the forecast needs only the last states
         for name, columns in decoder.decode(values, past, seed).states.items():
             found[name, "state"] = {part: columns[f"smoothed_{part}"] for part in ("mean", "lower", "upper")}
-    rows, unknown = (
-        row_columns(decoder.problem, past, recent),
-        dict.fromkeys(("observed", "mean", "lower", "upper"), np.nan),
-    )
+    rows = row_columns(decoder.problem, past, recent)
+    unknown = dict.fromkeys(("observed", "mean", "lower", "upper"), np.nan)
     parts = [
         pd.DataFrame(rows | {"quantity": name, "kind": kind} | unknown | {key: x[recent] for key, x in columns.items()})
         for (name, kind), columns in found.items()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from popfit.analysis.scenarios import Case
+from popfit.engines.interface import EngineName
 from popfit.engines.system import build_system
 from popfit.engines.timeline import build_timeline
 from popfit.errors import PopfitError
@@ -19,8 +20,9 @@ from popfit.model.evaluate import Evaluator
 from popfit.model.links import OBSERVED, measurements
 from popfit.spec.problem import Problem, Series
 
-CURVE_POINTS = 240  # along a wide panel. With half as many rows, straight lines between them look like the curve
-FEWEST_CURVE_POINTS = 120  # along one of many small panels
+CURVE_POINTS = 160  # along a wide panel. With as many rows, straight lines between them look like the curve
+FEWEST_CURVE_POINTS = 80  # along one of many small panels
+MOST_SERIES, MOST_STATES = 48, 200  # that get curves. Plots show no more, and each costs a solution of the ODE
 
 
 def measured_tables(problem: Problem, values: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -38,13 +40,15 @@ def measured_tables(problem: Problem, values: np.ndarray) -> dict[str, pd.DataFr
     return {"measured": pd.concat(parts, ignore_index=True)} if parts else {}
 
 
-def curve_tables(problem: Problem, values: np.ndarray) -> dict[str, pd.DataFrame]:
+def curve_tables(problem: Problem, values: np.ndarray, engine: EngineName) -> dict[str, pd.DataFrame]:
     """`curves`, for a problem's own rows."""
-    parts = [part for series in problem.series for part in curves(Case(None, problem, series), values)]
+    parts = [part for series in problem.series for part in curves(Case(None, problem, series), values, engine=engine)]
     return {"curves": pd.concat(parts, ignore_index=True)} if parts else {}
 
 
-def curves(case: Case, values: np.ndarray, since: float = -np.inf) -> Iterator[pd.DataFrame]:
+def curves(
+    case: Case, values: np.ndarray, since: float = -np.inf, engine: EngineName = "numpy"
+) -> Iterator[pd.DataFrame]:
     """Each state and expected observation at many more times, if the skeleton is an ODE and the rows are few.
 
     A count is that of the reporting window which ends at each time, so that its curve passes through the rows' own.
@@ -52,7 +56,9 @@ def curves(case: Case, values: np.ndarray, since: float = -np.inf) -> Iterator[p
     points = max(CURVE_POINTS // len(case.problem.series), FEWEST_CURVE_POINTS)
     model, series = replace(case.problem.model, censored=()), case.series
     rows = np.unique(series.times[series.times >= since])
-    if model.kind not in ("flows", "ode") or not 1 < len(rows) < points / 2:
+    if model.kind not in ("flows", "ode") or not 1 < len(rows) < points:
+        return
+    if len(model.tracked) > MOST_STATES or series.name not in [one.name for one in case.problem.series[:MOST_SERIES]]:
         return
     if build_system(model.skeleton(), series.spacing).maps:  # its path depends on where the steps end
         return
@@ -65,7 +71,7 @@ def curves(case: Case, values: np.ndarray, since: float = -np.inf) -> Iterator[p
     fine = _at_times(series, _subdivided(np.unique([opening, *rows]), (rows[-1] - rows[0]) / points))
     inputs = case.problem.inputs(values, series)
     try:
-        skeleton = Skeleton(model, fine, "numpy")
+        skeleton = Skeleton(model, fine, engine)
         paths = {name: path[0] for name, path in skeleton.paths(inputs, 1).items()}
     except PopfitError:
         return

@@ -79,7 +79,7 @@ def add_states(result: Result, fitted: Fitted, runner: Runner) -> None:
     result.tables["fitted"] = fitted_table(problem, decodings)
     result.tables |= measured_tables(problem, fitted.values)
     if fitted.has_one_path:
-        result.tables |= curve_tables(problem, fitted.values)
+        result.tables |= curve_tables(problem, fitted.values, fitted.filter.engine)
 
 
 def _overlaid(at_estimates: Decoding, averaged: Decoding) -> Decoding:

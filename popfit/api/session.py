@@ -20,7 +20,7 @@ from popfit.checkpoint import Checkpoint
 from popfit.engines import compiling
 from popfit.errors import InputError
 from popfit.parallel import Runner
-from popfit.report.bounds import readable
+from popfit.report.bounds import derived_on_bounds, readable
 from popfit.report.description import describe
 from popfit.report.files import json_text, read_result, result_files
 from popfit.report.folder import check_writable, checkpoint_path, write_folder
@@ -111,6 +111,7 @@ class Session:
             ]
             result.warnings = list(dict.fromkeys([*own, *result.warnings]))
             result.run = self._record(result, watch, seconds)
+            result.run["derived_on_bounds"] = derived_on_bounds(result, self.problem)
             if self.folder is not None and checkpoint is not None:
                 try:
                     write_folder(self.folder, result_files(result, self.problems, self.options.get("plots", True)))

@@ -15,6 +15,7 @@ BIBLIOGRAPHY = """
 - Evensen (1994). Sequential data assimilation with a nonlinear quasi-geostrophic model using Monte Carlo methods to forecast error statistics. *Journal of Geophysical Research* 99, 10143–10162.
 - Gillespie (1977). Exact stochastic simulation of coupled chemical reactions. *Journal of Physical Chemistry* 81, 2340–2361. [doi:10.1021/j100540a008](https://doi.org/10.1021/j100540a008)
 - Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state estimation. *IEE Proceedings F* 140, 107–113. [doi:10.1049/ip-f-2.1993.0015](https://doi.org/10.1049/ip-f-2.1993.0015)
+- Guarniero, Johansen and Lee (2017). The iterated auxiliary particle filter. *Journal of the American Statistical Association* 112, 1636–1647.
 - Hansen (2016). The CMA evolution strategy: a tutorial. arXiv. [doi:10.48550/arXiv.1604.00772](https://doi.org/10.48550/arXiv.1604.00772)
 - Hastings (1970). Monte Carlo sampling methods using Markov chains and their applications. *Biometrika* 57, 97–109. [doi:10.1093/biomet/57.1.97](https://doi.org/10.1093/biomet/57.1.97)
 - Ionides, Bretó, Park, Smith and King (2017). Monte Carlo profile confidence intervals for dynamic systems. *Journal of the Royal Society Interface* 14, 20170126. [doi:10.1098/rsif.2017.0126](https://doi.org/10.1098/rsif.2017.0126)
@@ -27,6 +28,7 @@ BIBLIOGRAPHY = """
 - Patterson and Thompson (1971). Recovery of inter-block information when block sizes are unequal. *Biometrika* 58, 545–554. [doi:10.1093/biomet/58.3.545](https://doi.org/10.1093/biomet/58.3.545)
 - Prangle (2017). Adapting the ABC distance function. *Bayesian Analysis* 12, 289–309. [doi:10.1214/16-BA1002](https://doi.org/10.1214/16-BA1002)
 - Rebeschini and van Handel (2015). Can local particle filters beat the curse of dimensionality? *Annals of Applied Probability* 25, 2809–2866. [doi:10.1214/14-AAP1061](https://doi.org/10.1214/14-AAP1061)
+- Skaug and Fournier (2006). Automatic approximation of the marginal likelihood in non-Gaussian hierarchical models. *Computational Statistics & Data Analysis* 51, 699–709.
 - Storn and Price (1997). Differential evolution: a simple and efficient heuristic for global optimization over continuous spaces. *Journal of Global Optimization* 11, 341–359. [doi:10.1023/A:1008202821328](https://doi.org/10.1023/A:1008202821328)
 - Venzon and Moolgavkar (1988). A method for computing profile-likelihood-based confidence intervals. *Applied Statistics* 37, 87–94. [doi:10.2307/2347496](https://doi.org/10.2307/2347496)
 - Wood (2010). Statistical inference for noisy nonlinear ecological dynamic systems. *Nature* 466, 1102–1104. [doi:10.1038/nature09319](https://doi.org/10.1038/nature09319)

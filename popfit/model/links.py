@@ -37,16 +37,20 @@ class Measurement(NamedTuple):
 
 
 def shown_scales(model: Model) -> dict[str, str]:
-    """The key in SCALES of each reported quantity that is not shown as it is."""
-    seen_in = defaultdict(list)
+    """The key in SCALES of each state that is not shown as it is. The elements of one name share a scale."""
+    seen_in, families = defaultdict(list), defaultdict(list)
     for centre in map(without_noise, model.observe.values()):
         for name in centre.names:
             seen_in[name].append(centre)
-    found = {}
-    for state in (name for name, root in model.reported.items() if root is symbol(name) and name in seen_in):
-        for scale in SCALES:
-            if all(_sees_only(centre, state, scale) for centre in seen_in[state]):
-                found[state] = scale
+    for name, root in model.reported.items():
+        if root is symbol(name):
+            families[model.elements[name].base if name in model.elements else name].append(name)
+    found: dict[str, str] = {}
+    for states in families.values():
+        sightings = [(centre, state) for state in states for centre in seen_in[state]]
+        for scale in SCALES if sightings else ():
+            if all(_sees_only(centre, state, scale) for centre, state in sightings):
+                found |= dict.fromkeys(states, scale)
     return found
 
 

@@ -11,10 +11,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from popfit.errors import ResultWarning, listing
+from popfit.model.evaluate import evaluate
 from popfit.model.parser import NAME
 from popfit.results import Estimate, Result
+from popfit.spec.problem import Problem
 
-NEAR = 1e-2  # of the interval's width, or else of the way from the start: an estimate this close to its bound is on it
+NEAR = 0.1  # of the interval's width, or else of the way from the start: an estimate this close to its bound is on it
 _WARNING = re.compile(  # it may begin with the series or the model that it is of
     rf"(?P<series>.*?: )??(?P<name>{NAME.pattern}(?:\[.*\])?) runs to (?:its bound of )?(?P<bound>[^,]+), "
     "or fits as well there.*",
@@ -31,7 +33,7 @@ def _parsed(warning: ResultWarning) -> re.Match[str] | None:
 
 
 def bounds_reached(result: Result) -> dict[str, float]:
-    """The bound of each estimate that is on one. A derived quantity that those take to 0 is included."""
+    """The bound of each estimate that is on one, and of each derived quantity that those take to 0 or infinity."""
     found, stated = {}, result.run.get("spec", {}).get("parameters", {})
     for match in filter(None, map(_parsed, result.warnings)):
         bound = float(match["bound"].replace("minus ", "-"))
@@ -39,10 +41,17 @@ def bounds_reached(result: Result) -> dict[str, float]:
             copy = bool(match["series"]) and name.startswith(f"{match['name']}[")  # one series' own, after --each
             if (name == match["name"] or copy) and _has_reached(estimate, bound, stated.get(name, {}).get("start")):
                 found[name] = bound
-    for name, estimate in result.derived.items() if found else ():
-        if estimate.upper and abs(estimate.lower or 0) <= abs(estimate.estimate or 0) < NEAR**2 * estimate.upper:
-            found[name] = 0.0
-    return found
+    return found | {name: float(text) for name, text in result.run.get("derived_on_bounds", {}).items()}
+
+
+def derived_on_bounds(result: Result, problem: Problem) -> dict[str, str]:
+    """The derived quantities that are 0 or infinite with the parameters on their bounds, as run.json keeps them."""
+    if not (bounds := bounds_reached(result)):
+        return {}
+    values = {name: found.estimate for name, found in result.parameters.items() if found.estimate is not None} | bounds
+    roots = {name: root for name, root in problem.derived.items() if root.names <= values.keys()}
+    limits = {name: float(evaluate(root, values)) for name, root in roots.items() if not root.names.isdisjoint(bounds)}
+    return {name: bound_text(abs(x) if x == 0 else x) for name, x in limits.items() if x == 0 or math.isinf(x)}
 
 
 def _has_reached(found: Estimate, bound: float, start: float | None) -> bool:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any
 
 from popfit.errors import listing
-from popfit.report.mathml import LAWS, Formula, formula, math, operator, symbol, tag, times
+from popfit.model.parser import BINDING
+from popfit.report.mathml import LAWS, Formula, bracketed, formula, math, operator, symbol, tag, times
 from popfit.spec.declaration import base_of
 from popfit.spec.problem import Problem
 
@@ -33,7 +34,7 @@ _UNKNOWN_STARTS = {"flat": "has a flat distribution", "stationary": "has its sta
 _NOTHING = "<mi>∅</mi>"
 
 
-def equations(problem: Problem) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+def equations(problem: Problem, priors: Mapping[str, str]) -> Iterator[tuple[str, list[tuple[str, str]]]]:
     """Each section's title, and its entries: the name of each, and its HTML."""
     written = problem.declaration.sections if problem.declaration else {}
     for section, title in _TITLES.items():
@@ -45,20 +46,15 @@ def equations(problem: Problem) -> Iterator[tuple[str, list[tuple[str, str]]]]:
             entries.append((base_of(key), html or f"<code>{escape(key)}</code>: {escape(text)}"))
         if entries:
             yield title, entries
-
-
-def priors(problem: Problem) -> list[tuple[str, str]]:
-    """Each prior as it was last written."""
-    layers = problem.declaration.parameters if problem.declaration else {}
-    used = {base_of(p.name) for p in problem.space.free if p.prior is not None}
-    written = {key: entry.value.prior for key, entries in layers.items() for entry in entries if entry.value.prior}
-    return [(base_of(key), _stated(formula(key).row, text)) for key, text in written.items() if base_of(key) in used]
+    if priors:
+        yield "Priors", [(base_of(key), _stated(formula(key).row, text)) for key, text in priors.items()]
 
 
 def _stated(left: str, text: str) -> str:
     """`left` is distributed as a distribution, and equals anything else."""
     right = formula(text)
-    return math(left + operator("∼" if right.function in LAWS and right.function != "exact" else "="), right)
+    is_law = right.function in LAWS and right.function != "exact"
+    return math(left + operator("∼" if is_law else "="), bracketed(right, BINDING["+"]))
 
 
 def _at(name: Formula, time: str) -> str:

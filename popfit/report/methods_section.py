@@ -9,6 +9,7 @@ from popfit import __version__, methods
 from popfit.errors import listing
 from popfit.methods.references import BIBLIOGRAPHY
 from popfit.model.distributions import usual_part
+from popfit.report.text import number
 from popfit.results import Result
 from popfit.spec.declaration import base_of, builtin_names
 from popfit.spec.load import NO_MODEL
@@ -42,7 +43,9 @@ def paragraph(result: Result, problem: Problem) -> str:
     """What was done, in the past tense: the model, the likelihood, the search, the intervals and the software."""
     sentences = [*_model(result, problem), *_inference(result, problem), *_analyses(result)]
     seed = result.run.get("seed", problem.seed)
-    return " ".join([*sentences, f"All computations used popfit {__version__}, with the random seed {seed}."])
+    return " ".join(
+        [*filter(None, sentences), f"All computations used popfit {__version__}, with the random seed {seed}."]
+    )
 
 
 def references(text: str) -> list[str]:
@@ -54,20 +57,30 @@ def references(text: str) -> list[str]:
     ]
 
 
+def priors_used(result: Result, problem: Problem) -> dict[str, str]:
+    """Each prior as it was last written. Other methods than the Bayesian ones take only bounds from them."""
+    method = methods.METHODS.get(result.method)
+    if method is None or not method.bayesian or problem.declaration is None:
+        return {}
+    free = {base_of(p.name) for p in problem.space.free}
+    layers = [(key, entry.value.prior) for key, entries in problem.declaration.parameters.items() for entry in entries]
+    return {key: prior for key, prior in layers if prior and base_of(key) in free}
+
+
 def _and(names: list[str]) -> str:
     return f"{listing(names[:-1], 12)} and {names[-1]}" if 1 < len(names) <= 13 else listing(names, 12)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (number != 1)
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def _model(result: Result, problem: Problem) -> Iterator[str]:
     model = problem.model
     series = f" in {len(problem.series):,} series" if len(problem.series) > 1 else ""
-    if result.n_obs:
+    if result.n_obs and result.command != "calibrate":
         apart = ", each of which was fitted on its own" if "each" in result.details else ""
-        yield f"The data were {_count(result.n_obs, 'observation')}{series}{apart}."
+        yield f"The data comprised {_count(result.n_obs, 'observation')}{series}{apart}."
     if model.name == NO_MODEL:
         return
     states = (
@@ -110,6 +123,8 @@ def _inference(result: Result, problem: Problem) -> Iterator[str]:
     if method is None or result.command == "check":
         return
     likelihood, search = method.sentences(problem, result)
+    if lender := methods.METHODS.get(details.get("filter", "")):  # a sampler may use another method's likelihood
+        likelihood = lender.likelihood_sentence
     yield likelihood
     if "particles" in details:
         yield f"It used {_count(details['particles'], 'particle')}."
@@ -120,6 +135,8 @@ def _inference(result: Result, problem: Problem) -> Iterator[str]:
     if any(warning.code == "other-fit" for warning in result.warnings):
         yield "The parameters were taken from another fit."
         return
+    if priors := [f"{key} ~ {text}" for key, text in priors_used(result, problem).items()]:
+        yield f"The prior was {priors[0]}." if len(priors) == 1 else f"The priors were {_and(priors)}."
     yield search
     if (starts := details.get("search", {})).get("starts", 1) > 1:
         agreed = f", and {starts['at_best']} of them reached the best optimum" if "at_best" in starts else ""
@@ -128,11 +145,19 @@ def _inference(result: Result, problem: Problem) -> Iterator[str]:
         yield f"In all, {len(result.tables['draws']):,} draws were kept from {_count(details['chains'], 'chain')}."
     if result.converged is False:
         yield "The fit did not converge."
-    if fixed := list(dict.fromkeys(base_of(name) for name in result.parameters if name not in result.free)):
-        partly = {base_of(name) for name in result.free}
-        names = _and([f"{name} (in part)" if name in partly else name for name in fixed])
-        yield f"The parameter {names} was fixed." if len(fixed) == 1 else f"The parameters {names} were fixed."
+    yield from _fixed(result)
     yield from _intervals(result)
+
+
+def _fixed(result: Result) -> Iterator[str]:
+    """A name with labels or series stands once, without its values."""
+    held, free = {}, {base_of(name) for name in result.free}
+    for name, found in result.parameters.items():
+        if found.fixed:
+            base = base_of(name)
+            held[base] = f"{name} = {number(found.estimate)}" if name == base else base + " (in part)" * (base in free)
+    if held:
+        yield f"The fixed parameter{'s were' if len(held) > 1 else ' was'} {_and(list(held.values()))}."
 
 
 def _intervals(result: Result) -> Iterator[str]:

@@ -11,8 +11,8 @@ from popfit import __version__
 from popfit.errors import printable
 from popfit.report.bounds import readable
 from popfit.report.description import Description, describe
-from popfit.report.equations import equations, priors
-from popfit.report.methods_section import paragraph, references
+from popfit.report.equations import equations
+from popfit.report.methods_section import paragraph, priors_used, references
 from popfit.report.summary import facts, headline, sheets
 from popfit.report.text import TextTable
 from popfit.results import Result
@@ -50,7 +50,12 @@ math { font-size: 1.08em; margin: .15em 0 }
 .equation { padding: .1em 0 .1em 1.5em; text-indent: -1.5em; overflow: auto hidden }
 .equation * { text-indent: 0 }
 .equation .quiet { margin-left: 1em; font-size: .9em }
-@media (max-width: 40rem) { .popfit .model { display: block } .popfit .model dt { margin-top: .8em } }
+@media (max-width: 40rem) {
+  body { font-size: 14px }
+  .popfit .model { display: block }
+  .popfit .model dt { margin-top: .8em }
+  .popfit td.name:last-child { white-space: nowrap }
+}
 @media print { figure, tr { break-inside: avoid } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -101,7 +106,7 @@ def fragment(result: Result) -> str:
     return f'<div class="popfit"><style>{_FRAGMENT_STYLE}</style>{_summary(result)}</div>'
 
 
-def _model(name: str, problem: Problem) -> str:
+def _model(result: Result, name: str, problem: Problem) -> str:
     description, said = Description(**describe(problem)), set()
 
     def line(name: str, html: str) -> str:
@@ -112,8 +117,8 @@ def _model(name: str, problem: Problem) -> str:
             f'<div class="equation">{html}' + f' <span class="quiet">{_text(meaning)}</span>' * bool(meaning) + "</div>"
         )
 
-    listed = [*equations(problem), ("Priors", priors(problem))]
-    sections = [(title, "".join(line(*entry) for entry in entries)) for title, entries in listed if entries]
+    listed = equations(problem, priors_used(result, problem))
+    sections = [(title, "".join(line(*entry) for entry in entries)) for title, entries in listed]
     read = ("Data", "<br>".join(map(_with_code, problem.notes)))
     about = f"<p>{_text(problem.declaration.about)}</p>" if problem.declaration and problem.declaration.about else ""
     return f"<h2>The model and data of {_text(name)}</h2>{about}" + _pairs([*sections, read], ' class="model"')
@@ -147,7 +152,7 @@ def page(result: Result, problems: Mapping[str, Problem], pictures: Mapping[str,
         f'<body class="popfit"><h1>{title}</h1>',
         _summary(result),
         *(_figure(name, *picture) for name, picture in pictures.items()),
-        *(_model(name, problem) for name, problem in problems.items()),
+        *(_model(result, name, problem) for name, problem in problems.items()),
         *(_methods(result, name, problems[name]) for name in described),
         f"<footer>popfit {__version__}</footer></body></html>\n",
     ]

@@ -99,13 +99,15 @@ def test_estimates_on_bounds_are_printed_as_those_in_one_warning():
     spec = {
         "model": {"observe": {"y": "normal(a - b * t, s)"}},
         "parameters": {"a": {"start": 1, "max": 2}, "b": {"start": 1, "min": 0}, "s": {"start": 1, "min": 0}},
+        "derived": {"root": "sqrt(b)", "level": "a - b"},
         "method": {"name": "trajectory", "starts": 1, "intervals": "wald"},
     }
     with pytest.warns(popfit.PopfitWarning, match="2 parameters run to their bounds.*a to 2; b to 0") as printed:
         fit = popfit.fit(spec, data=pd.DataFrame({"time": np.arange(1, 9), "y": [3, 5, 4, 6, 5, 7, 6, 8.5]}))
     assert len(printed) == len(readable(fit.warnings)) == 1
     assert fit.parameters["b"].estimate > 0
-    assert [row[:2] for row in estimates_sheet(fit).rows[:2]] == [["a", "2"], ["b", "0"]]
+    printed = {row[0]: row[1] for row in estimates_sheet(fit).rows}
+    assert [printed[name] for name in ("a", "b", "root", "level")] == ["2", "0", "0", "2"]
 
 
 def test_meanings_are_shown_and_change_no_digest():

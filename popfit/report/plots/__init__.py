@@ -57,6 +57,7 @@ PLOTS = (
     Plot("differences", "differences", forecasts.differences, multiples=True),
     Plot("risk", "risk", forecasts.risk),
     Plot("residuals", "residuals", residuals.residuals),
+    Plot("spectrum", "spectrum", residuals.spectrum),
     Plot("simulated", "simulations", timelines.simulations, multiples=True),
     Plot("traces", "traces", samples.traces),
     Plot("draws", "traces", samples.traces),
@@ -67,9 +68,9 @@ PLOTS = (
     Plot("rows", "rows", timelines.rows),
     Plot(None, "compartments", compartments.diagram),
 )
-_UNDRAWABLE = (ValueError, ArithmeticError)  # such as values too large for an axis
+_UNDRAWABLE = (ValueError, ArithmeticError, LookupError)  # such as values too large for an axis
 _SAVING: dict[str, Any] = {
-    "png": {"pil_kwargs": {"compress_level": 4}},
+    "png": {"pil_kwargs": {"compress_level": 3}},
     "svg": {"metadata": {"Date": None}},
     "pdf": {"metadata": {"CreationDate": None}},
 }

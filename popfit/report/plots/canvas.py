@@ -96,13 +96,24 @@ def time_axis(ax: Axes, description: Description, part: pd.DataFrame) -> np.ndar
     return places(part)
 
 
-def data_points(ax: Axes, x: np.ndarray, y: Any, name: str = "data", marker: str = "o", colour: str = "black") -> None:
+def data_points(
+    ax: Axes, x: np.ndarray, y: Any, name: str = "data", marker: str = "o", colour: str = "black", hollow: bool = False
+) -> None:
     """Smaller where they are many for the panel's width."""
     if np.isfinite(np.asarray(y, dtype=float)).any():
         cells = ax.get_gridspec()
         crowd = len(x) * (cells.ncols if cells else 1)
         size = 3.2 if crowd < 150 else 2.2 if crowd < 1000 else 1.3
-        ax.plot(x, y, marker, color=colour, markersize=size, markeredgewidth=0, label=name, zorder=5)
+        style: dict[str, Any] = {"markeredgewidth": 0.2 * size * hollow, "fillstyle": "none" if hollow else "full"}
+        ax.plot(x, y, marker, color=colour, markersize=size, label=name, zorder=5, **style)
+
+
+def observations(ax: Axes, x: np.ndarray, part: pd.DataFrame) -> None:
+    """The data as points, and each end of a censored value's range as a triangle that points into it."""
+    data_points(ax, x, part["observed"])
+    for column, marker, name in (("observed_max", "v", "at most"), ("observed_min", "^", "at least")):
+        if column in part and part[column].notna().any():
+            ax.plot(x, part[column], marker, color="black", markerfacecolor="none", markersize=4, label=name, zorder=5)
 
 
 def has_width(lower: Any, upper: Any) -> bool:
@@ -114,4 +125,4 @@ def band(ax: Axes, x: np.ndarray, lower: Any, upper: Any, name: str, colour: str
     if has_width(lower, upper) and np.ptp(x) > 0:
         ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0, label=name)
     elif has_width(lower, upper):
-        ax.vlines(x, lower, upper, color=colour, alpha=alpha, linewidth=7, label=name)
+        ax.vlines(x, lower, upper, color=colour, alpha=alpha, linewidth=7, label=name, zorder=1)

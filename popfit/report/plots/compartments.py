@@ -69,7 +69,7 @@ class _Caption:
 
 
 def _caption(flows: list[dict[str, Any]]) -> _Caption:
-    rate = label(flows[0]["rate"] or "").replace(" * ", " ") if len(flows) == 1 else ""
+    rate = label(flows[0]["rate"] or "").replace(" * ", "·") if len(flows) == 1 else ""
     names = "\n".join(dict.fromkeys(label(flow["name"], 24) for flow in flows))
     return _Caption(names, rate if len(rate) <= LONGEST_RATE else "")
 

@@ -11,21 +11,28 @@ from matplotlib.axes import Axes
 from popfit.model.evaluate import evaluate
 from popfit.model.expr import symbol
 from popfit.model.links import SCALES
+from popfit.model.scenarios import BASELINE
 from popfit.report.description import Description
-from popfit.report.plots.canvas import band, data_points, places, time_axis
+from popfit.report.plots.canvas import LABELS, band, data_points, places, time_axis
 from popfit.report.plots.labels import label, observable_label, state_label
-from popfit.report.plots.style import BLUE, GREEN, PURPLE, RED
+from popfit.report.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from popfit.report.plots.ticks import logarithmic
 from popfit.results import Result
 from popfit.spec.declaration import base_of
 
-_POINTS = (("o", "black"), ("s", RED), ("^", GREEN), ("D", PURPLE))  # for the observables that measure one state
+# The marker and colour of each observable that measures one state.
+_POINTS = (("o", "black"), ("s", RED), ("^", GREEN), ("D", PURPLE), ("v", ORANGE), ("p", GREY))
 
 
 def matching(result: Result, table: str, part: pd.DataFrame, **wanted: str) -> pd.DataFrame:
-    """The rows of another table that are of the same series and scenario as `part`, and have the wanted values."""
+    """The rows of another table that are of the same series and scenario as `part`, and have the wanted values.
+
+    Rows of no scenario, such as the history, go with the baseline.
+    """
     if (rows := result.tables.get(table)) is None:
         return pd.DataFrame()
+    if "scenario" in rows:
+        wanted["scenario"] = BASELINE
     wanted |= {key: part[key].iloc[0] for key in ("series", "scenario") if key in part and key in rows}
     for key, value in wanted.items():
         rows = rows[rows[key] == value]
@@ -38,6 +45,15 @@ def on_own_years(result: Result, part: pd.DataFrame) -> pd.DataFrame:
         return part
     times = rows["time"][rows.filter(regex="^observed").notna().any(axis=1)]
     return part[part["time"].between(times.min(), times.max())] if len(times) else part
+
+
+def _curve_of(result: Result, part: pd.DataFrame, name: str, kind: str) -> pd.DataFrame:
+    """The rows of an ODE's curve, if there is one. That of a difference is the scenario's less the baseline's."""
+    if kind != "difference":
+        return matching(result, "curves", part, quantity=name, kind=kind)
+    kind = "state" if part["kind"].iloc[0] == "state" else "expected"
+    own, baseline = (_curve_of(result, rows, name, kind) for rows in (part, part.assign(scenario=BASELINE)))
+    return own.assign(value=own["value"] - baseline["value"].to_numpy()) if len(own) == len(baseline) > 0 else own[:0]
 
 
 def on_scale(scale: str | None, values: Any) -> np.ndarray:
@@ -56,10 +72,12 @@ class Course:
         self.kind = kind
         self.x = time_axis(ax, description, part)
         self.scale = description.scales.get(name) if kind == "state" else None
-        self.label = (
-            state_label(description, name, self.scale) if kind == "state" else observable_label(description, name)
-        )
-        curve = matching(result, "curves", part, quantity=name, kind=kind)
+        self.called = base_of(name) if LABELS in part else name  # small multiples are named once, for all labels
+        if kind == "state":
+            self.label = state_label(description, self.called, self.scale)
+        else:
+            self.label = observable_label(description, self.called)
+        curve = _curve_of(result, part, name, kind)
         self.curve = curve if curve.empty else curve[curve["time"].between(part["time"].min(), part["time"].max())]
 
     def shown(self, values: Any) -> np.ndarray:
@@ -98,21 +116,19 @@ class Course:
         return [] if rows.empty else [own for _, own in rows.groupby("observable", sort=False)]
 
     def data(self) -> None:
-        """The observations that measure this state, within its times."""
+        """The observations that measure this state, within its times. Those that had to be rescaled are hollow."""
         measured = self.measured()
-        for rows, (marker, colour) in zip(measured, _POINTS * len(measured), strict=False):
+        several = 1 < len(measured) <= len(_POINTS)  # few enough to tell apart
+        for k, rows in enumerate(measured):
             observable = rows["observable"].iloc[0]
-            indexed = base_of(observable) != observable
-            column = base_of(observable) if indexed else self.description.columns.get(observable, observable)
-            if len({base_of(each["observable"].iloc[0]) for each in measured}) < len(measured):
-                column = observable
-            name = label(column, 40).lstrip("_")
-            if not np.allclose(rows["value"], rows["observed"], rtol=1e-9, atol=0, equal_nan=True):
-                name += ", rescaled to the state"
-            elif len(measured) == 1:
-                name = "data"
-            rows = rows[rows["time"].between(self.part["time"].min(), self.part["time"].max())]
-            data_points(self.ax, places(rows), rows["value"], name, marker, colour)
+            if several and base_of(observable) != observable:
+                name = observable
+            else:
+                name = self.description.columns.get(base_of(observable), base_of(observable))
+            rescaled = not np.allclose(rows["value"], rows["observed"], rtol=1e-9, atol=0, equal_nan=True)
+            name = label(name, 40).lstrip("_") + ", rescaled to the state" * rescaled if several or rescaled else "data"
+            shown = rows[rows["time"].between(self.part["time"].min(), self.part["time"].max())]
+            data_points(self.ax, places(shown), shown["value"], name, *_POINTS[k * several], hollow=rescaled)
 
     def finish(self) -> None:
         """Names the axis, and makes it logarithmic if a linear one would hide most of a population's course.

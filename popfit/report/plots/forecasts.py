@@ -12,14 +12,14 @@ from matplotlib.ticker import PercentFormatter
 
 from popfit.model.scenarios import BASELINE
 from popfit.report.description import Description
-from popfit.report.plots.canvas import by_group, data_points, places, time_axis
+from popfit.report.plots.canvas import by_group, observations, places, time_axis
 from popfit.report.plots.course import Course, matching
 from popfit.report.plots.labels import label, observable_label, quantity_label
-from popfit.report.plots.style import CYCLE, GREY, RED, StyledFigure
+from popfit.report.plots.style import CYCLE, GREY, RED, TINTS, StyledFigure
 from popfit.results import Result
 from popfit.spec.declaration import base_of
 
-_BANDS = (("lower", "upper", "95%", 0.15), ("q10", "q90", "80%", 0.25), ("q25", "q75", "50%", 0.4))
+_BANDS = (("lower", "upper", "95%"), ("q10", "q90", "80%"), ("q25", "q75", "50%"))
 _DASHES = ("-", "--", ":", "-.")
 _QUANTILES = ["lower", "q10", "q25", "median", "q75", "q90", "upper"]
 MOST_BANDS = 4  # past so many cases, their bands would hide one another
@@ -53,8 +53,17 @@ def _draw_history(ax: Axes, result: Result, description: Description, past: pd.D
         course.line("mean", "smoothed state, 95% interval", GREY)
         course.data()
     else:
-        data_points(ax, time_axis(ax, description, past), past["observed"])
+        observations(ax, time_axis(ax, description, past), past)
     ax.axvline(places(past)[-1], color=GREY, linewidth=0.6, linestyle=":")
+
+
+def _join(ax: Axes, result: Result, description: Description, past: pd.DataFrame, part: pd.DataFrame) -> None:
+    """A dotted line from a state's last smoothed value to each case's first median."""
+    last = past.iloc[-1]
+    start = {key: last[key] for key in ("time", "date") if key in past} | {"median": last["mean"]}
+    for _, first in part[part["time"] == part["time"].min()].groupby(level=0):
+        rows = pd.concat([first.assign(**start), first])
+        Course(ax, result, description, rows, past["quantity"].iloc[0], "state").line("median", None, GREY, ":")
 
 
 def _draw_thresholds(course: Course, shift: float) -> None:
@@ -71,7 +80,8 @@ def _draw_thresholds(course: Course, shift: float) -> None:
     for name, way, threshold in dict.fromkeys(events):
         if name in rescalings:
             dashes = _DASHES[1 + styles.index((base_of(name), way, threshold)) % 3]
-            event = f"threshold: {label(base_of(name), 30)} {way} {threshold:g}"
+            column = course.description.columns.get(base_of(name), base_of(name))
+            event = f"threshold: {label(column, 30)} {way} {threshold:g}"
             height = shift + float(rescalings[name](threshold))
             course.ax.axhline(height, color=RED, linestyle=dashes, linewidth=1, label=event)
 
@@ -95,7 +105,9 @@ def forecast(result: Result, description: Description) -> StyledFigure:
         past, so_far = matching(result, "history", part, quantity=name, kind=kind), 0.0
         if len(past):
             _draw_history(ax, result, description, past)
-            if kind == "total":
+            if kind == "state":
+                _join(ax, result, description, past, part)
+            elif kind == "total":
                 so_far = past["observed"].iloc[-1]
                 part = part.assign(**{column: part[column] + so_far for column in _QUANTILES})
         drawn_as = "expected" if kind == "observation" else kind
@@ -103,13 +115,13 @@ def forecast(result: Result, description: Description) -> StyledFigure:
             course = _draw_cases(ax, result, description, part, name, drawn_as)
         else:
             course = Course(ax, result, description, part, name, drawn_as)
-            for lower, upper, share, alpha in _BANDS:
-                course.band(lower, upper, share, alpha=alpha)
+            for (lower, upper, share), tint in zip(_BANDS, TINTS, strict=True):
+                course.band(lower, upper, share, tint, 1)
             course.line("median", "median")
         _draw_thresholds(course, so_far)
         course.finish()
         if kind == "total":
-            ax.set_ylabel(_total_label(description, name))
+            ax.set_ylabel(_total_label(description, course.called))
     return figure
 
 
@@ -124,7 +136,7 @@ def differences(result: Result, description: Description) -> StyledFigure:
         name, kind = part[["quantity", "kind"]].iloc[0]
         ax.axhline(0, color=GREY, linewidth=0.6)
         course = _draw_cases(ax, result, description, part, name, "difference")
-        what = {"state": quantity_label(description, name), "total": _total_label(description, name)}
+        what = {"state": quantity_label(description, course.called), "total": _total_label(description, course.called)}
         ax.set_ylabel(f"change in {what.get(kind, course.label)}")
     return figure
 
@@ -136,7 +148,7 @@ def simulated_scenarios(result: Result, description: Description) -> StyledFigur
     for ax, part in groups:
         course = _draw_cases(ax, result, description, part, part["observable"].iloc[0], "expected")
         data = part[part["scenario"] == BASELINE]
-        data_points(ax, places(data), data["observed"])
+        observations(ax, places(data), data)
         course.finish()
     return figure
 

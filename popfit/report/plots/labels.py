@@ -12,6 +12,7 @@ from matplotlib.textpath import text_to_path
 from popfit.errors import printable
 from popfit.report.description import Description
 
+_UNIT = re.compile(r"\([^()]{1,14}\)$")  # is kept on one line
 _OF_A_LOG = re.compile(r"^(natural )?log(10|it|arithm)?\b[- ]?(of )?(the )?|,? on the log(10|it)? scale", re.IGNORECASE)
 
 
@@ -78,11 +79,11 @@ def fitted_to(text: str, inches: float, size: float, most_lines: int = 2) -> str
         return text
     room = int(len(text) * inches * most_lines / width_of(text, size))
     for length in range(min(len(text), room + 3), 3, -1):
-        line = label(text, length)
+        line = _UNIT.sub(lambda unit: unit[0].replace(" ", "\xa0"), label(text, length))
         for columns in range(min(length, room // most_lines + 6), 0, -1):
             lines = textwrap.wrap(line, columns, break_on_hyphens=False)
             if len(lines) > most_lines:
                 break
             if width_of("\n".join(lines), size) <= inches:
-                return "\n".join(lines)
+                return "\n".join(lines).replace("\xa0", " ")
     return label(text, 3)

@@ -21,6 +21,7 @@ from popfit.report.plots.style import SMALL_TEXT, TEXT, StyledFigure
 EDGE = 0.06  # around the figure
 GAP = 0.06  # between two texts
 TICK = 5 / 72  # from an axis to its numbers
+TIME_MARGIN = 0.025  # of the span of the times, at each end
 BETWEEN_COLUMNS, BETWEEN_ROWS = 0.2, 0.12
 LEGEND_HANDLE, LEGEND_LINE = 4.8 * SMALL_TEXT / 72, 1.55 * SMALL_TEXT / 72  # with the space around them
 
@@ -71,9 +72,11 @@ def _share_time(figure: StyledFigure, cells: list[_Cell]) -> None:
     for ax, series in figure.timed.items():
         by_series[series].append(ax)
     for axes in by_series.values():
-        if spans := [ax.get_xlim() for ax in axes if np.isfinite(ax.dataLim.intervalx).all()]:
-            for ax in axes:
-                ax.set_xlim(min(low for low, _ in spans), max(high for _, high in spans))
+        times = np.array([ax.dataLim.intervalx for ax in axes])
+        times = times[np.isfinite(times)]
+        for ax in axes if times.size else ():
+            margin = TIME_MARGIN * np.ptp(times) or 1.5  # a single time stands between its neighbours
+            ax.set_xlim(times.min() - margin, times.max() + margin)
     places = {(row, column): ax for ax, row, column in cells if ax in figure.timed}
     for (row, column), ax in sorted(places.items()):
         below = places.get((row + 1, column))

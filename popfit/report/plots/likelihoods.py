@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from popfit.report.bounds import bounds_reached
 from popfit.report.description import Description
 from popfit.report.plots.canvas import by_group, data_points, grid, panel
 from popfit.report.plots.labels import label, quantity_label
@@ -114,6 +115,8 @@ def by_series(result: Result, description: Description) -> StyledFigure | None:
     table = table[table["kind"].isin(["free", "derived"])]
     if table.empty:
         return None
+    on_bounds = (table["parameter"] + "[" + table["series"] + "]").map(bounds_reached(result))
+    table = table.assign(estimate=table["estimate"].mask(np.isfinite(on_bounds.astype(float)), on_bounds))
     fitted, quantities = list(table["series"].unique()), list(table.groupby("parameter", sort=False))
     names, shown = fitted[:MOST_SERIES], min(len(quantities), MOST_QUANTITIES)
     rows = math.ceil(shown / 5)

@@ -10,7 +10,7 @@ from popfit.errors import listing
 from popfit.report.description import Description
 from popfit.report.plots.canvas import LABELS, MOST_MULTIPLES, groups_of
 from popfit.report.plots.style import StyledFigure
-from popfit.report.plots.ticks import NumberTicks, logarithmic
+from popfit.report.plots.ticks import NumberTicks, RoundNumbers, logarithmic
 from popfit.spec.declaration import base_of
 
 MOST_TOGETHER = 12  # panels of several series and quantities in one figure
@@ -46,16 +46,9 @@ def by_quantity(table: pd.DataFrame) -> tuple[list[pd.DataFrame], list[str]]:
 
 def name_once(figure: StyledFigure, part: pd.DataFrame, description: Description) -> None:
     """Names the quantity once for all panels. The elements of one series also share a scale."""
-    name, first = part[_quantity_column(part)].iloc[0], figure.axes[0]
-    base = base_of(name)
+    base = base_of(part[_quantity_column(part)].iloc[0])
     dimensions = description.dimensions.get(base) or description.dimensions.get(base.removeprefix("total_"))
-    own = name if base == name else base
-    text = first.get_ylabel()
-    if dimensions:
-        plain = name.removeprefix("total_")
-        text = text.replace(description.columns.get(plain, plain), own.removeprefix("total_"))
-        text += f", by {' and '.join(dimensions)}"
-    figure.supylabel(text)
+    figure.supylabel(figure.axes[0].get_ylabel() + (f", by {' and '.join(dimensions)}" if dimensions else ""))
     for ax in figure.axes:
         ax.set_ylabel("")
     if "series" not in part:
@@ -70,18 +63,19 @@ def _share_scale(figure: StyledFigure) -> None:
         return
     low, high, least_high = spans.min(), spans.max(), spans[:, 1].min()
     unlike = low >= 0 and high > UNLIKE * least_high
-    is_log = low > 0 and (unlike or figure.axes[0].get_yscale() == "log")
+    is_log = low > 0 and (unlike or any(ax.get_yscale() == "log" for ax in figure.axes))
     for ax in figure.axes:
         if is_log:
             ax.set_ylim(max(low, high / 1e8) / 1.2, high * 1.2)
             logarithmic(ax, "y")
         elif unlike:  # logarithmic, but for a linear stretch down to 0
-            ax.set_yscale("symlog", linthresh=max(1.0, least_high / 100) if high > 100 else high / 1000)
-            ax.set_ylim(0, 1.5 * high)
+            linear = max(1.0, 10 ** np.floor(np.log10(least_high / 100 or 1))) if high > 100 else high / 1000
+            ax.set_yscale("symlog", linthresh=linear)
+            ax.set_ylim(-0.2 * linear, 1.5 * high)
         else:
             if ax.get_yscale() != "linear":
                 ax.set_yscale("linear")
-                ax.yaxis.set_major_locator(figure.axes[0].yaxis.get_major_locator())
+                ax.yaxis.set_major_locator(RoundNumbers(4))
             ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         in_first_column = ax.get_subplotspec().is_first_col()  # type: ignore[union-attr]
         ax.yaxis.set_major_formatter(NumberTicks() if in_first_column else ticker.NullFormatter())

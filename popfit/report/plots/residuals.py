@@ -1,4 +1,4 @@
-"""The plot of quantile residuals."""
+"""The plots of a diagnosis: quantile residuals, and the spectrum."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from popfit.filters.decoding import Z_95
 from popfit.report.description import Description
-from popfit.report.plots.canvas import band, data_points, grid, panel, time_axis
+from popfit.report.plots.canvas import band, by_group, data_points, grid, panel, time_axis
 from popfit.report.plots.labels import label
 from popfit.report.plots.style import BLUE, GREY, RED, StyledFigure
-from popfit.report.plots.ticks import whole_numbers
+from popfit.report.plots.ticks import logarithmic, whole_numbers
 from popfit.results import Result
 
 MOST_OBSERVABLES = 6
@@ -51,4 +51,18 @@ def residuals(result: Result, description: Description) -> StyledFigure:
             memory.bar(own["lag"], own["autocorrelation"], 0.4, color=BLUE)
         memory.set(xlabel="lag, in rows", ylabel="autocorrelation")
         whole_numbers(memory)
+    return figure
+
+
+def spectrum(result: Result, description: Description) -> StyledFigure:
+    """The data's power in each band of periods, among that of simulations from the fit."""
+    figure, groups = by_group(result.tables["spectrum"], "observable", wide=False)
+    for ax, rows in groups:
+        part = rows.sort_values("shortest")
+        period, name = np.sqrt(part["shortest"] * part["longest"]).to_numpy(), part["observable"].iloc[0]
+        band(ax, period, part["lower"], part["upper"], "95% of simulations")
+        ax.plot(period, part["mean"], color=BLUE, label="their mean")
+        data_points(ax, period, part["observed"])
+        ax.set(xlabel="period, in units of t", ylabel=f"log power of {label(description.columns.get(name, name))}")
+        logarithmic(ax, "x")
     return figure

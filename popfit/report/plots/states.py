@@ -13,7 +13,6 @@ from popfit.report.description import Description
 from popfit.report.plots.canvas import (
     LABELS,
     add_title,
-    band,
     by_group,
     grid,
     groups_of,
@@ -23,16 +22,16 @@ from popfit.report.plots.canvas import (
     time_axis,
 )
 from popfit.report.plots.course import Course, on_own_years, on_scale
-from popfit.report.plots.style import BLUE, GREEN, ORANGE, SKY, StyledFigure
+from popfit.report.plots.style import BLUE, GREEN, ORANGE, TINTS, StyledFigure
 from popfit.results import Result
 
 MOST_COMPARED = 3  # panels that each get a strip of the other decodings
-ALIKE = 0.04  # of a strip's height: lines that are nowhere further apart are drawn as one
+ALIKE = 0.05  # of a strip's height: lines that are nowhere further apart are drawn as one
 INVISIBLE = 0.003  # of the height of the state's own panel: so are those that it could not tell apart
 _DECODINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "filtered_mean": ("filtered mean", {"color": ORANGE, "linewidth": 1}),
     "viterbi": ("Viterbi path", {"color": "black", "linestyle": "--", "linewidth": 0.8}),
-    "local": ("local decoding", {"color": GREEN, "linestyle": "", "marker": ".", "markersize": 2.5}),
+    "local": ("local decoding", {"color": GREEN, "linestyle": "", "marker": ".", "markersize": 3.5}),
 }
 
 
@@ -40,16 +39,16 @@ def smoothed_bands(course: Course, prefix: str) -> bool:
     """Draws the 95% limits, and says whether the estimates alone fix the path, as they do a skeleton."""
     lower, upper = f"{prefix}_lower", f"{prefix}_upper"
     if course.result.interval == "posterior":
-        course.band(lower, upper, "95% credible interval", alpha=0.3)
+        course.band(lower, upper, "95% credible interval", TINTS[1], 1)
     else:
-        if "overall_lower" in course.part:
-            course.band("overall_lower", "overall_upper", "95% interval, parameters uncertain", SKY, 0.3)
-        course.band(lower, upper, "95% interval, parameters as estimated", alpha=0.38)
+        if "overall_lower" in course.part and course.result.free:
+            course.band("overall_lower", "overall_upper", "95% interval, parameters uncertain", TINTS[0], 1)
+        course.band(lower, upper, "95% interval, parameters as estimated", TINTS[1], 1)
     return not has_width(course.part[lower], course.part[upper])
 
 
 class _Comparison(NamedTuple):
-    """A state's other decodings and its limits, less its smoothed mean.
+    """A state's other decodings, less its smoothed mean.
 
     `lines` has those that can be told apart, and `names` the decodings that each stands for. The key of the smoothed
     mean itself is in `names` alone.
@@ -57,24 +56,28 @@ class _Comparison(NamedTuple):
 
     lines: dict[str, np.ndarray]
     names: dict[str, list[str]]
-    limits: np.ndarray
     in_percent: bool
 
 
 def _compared(part: pd.DataFrame, scale: str | None) -> _Comparison:
-    columns = [column for column in _DECODINGS if column in part and part[column].notna().any()]
-    shown = on_scale(scale, part[["smoothed_mean", "smoothed_lower", "smoothed_upper", *columns]]).T
-    in_percent = bool((shown[1] > 0).all())
-    unit = shown[0] / 100 if in_percent else 1.0
-    apart = (shown - shown[0]) / unit
-    tolerance = np.maximum(ALIKE * _range(apart), INVISIBLE * _range(shown[:3]) / unit)
-    lines, names = {"smoothed_mean": apart[0]}, {"smoothed_mean": ["smoothed mean"]}
-    for column, line in zip(columns, apart[3:], strict=True):
-        twin = next((key for key, other in lines.items() if not (np.abs(line - other) > tolerance).any()), column)
-        lines.setdefault(twin, line)
+    """The differences are in percent of a positive state, unless its lowest values would then swamp the rest."""
+    columns = ["smoothed_mean", *(column for column in _DECODINGS if column in part and part[column].notna().any())]
+    shown = on_scale(scale, part[columns]).T
+    lower, upper = on_scale(scale, part[["smoothed_lower", "smoothed_upper"]]).T
+    differences = shown - shown[0]
+    in_percent = bool((lower > 0).all()) and not (np.abs(differences) > shown[0]).any()
+    drawn = 100 * differences / shown[0] if in_percent else differences
+
+    def alike(one: int, other: int) -> bool:
+        apart_in_panel = np.abs(shown[one] - shown[other]) > INVISIBLE * _range(np.append(lower, upper))
+        apart_in_strip = np.abs(drawn[one] - drawn[other]) > ALIKE * _range(drawn)
+        return not (apart_in_panel.any() and apart_in_strip.any())
+
+    names = {"smoothed_mean": ["smoothed mean"]}
+    for k, column in enumerate(columns[1:], 1):
+        twin = next((kept for kept in names if alike(k, columns.index(kept))), column)
         names.setdefault(twin, []).append(_DECODINGS[column][0])
-    del lines["smoothed_mean"]
-    return _Comparison(lines, names, apart[1:3], in_percent)
+    return _Comparison({column: drawn[columns.index(column)] for column in list(names)[1:]}, names, in_percent)
 
 
 def _range(values: np.ndarray) -> float:
@@ -88,7 +91,7 @@ def decoding(result: Result, description: Description) -> StyledFigure:
     filtered (given the data so far), the likeliest path (Viterbi), and each time's likeliest value (local)."""
     table = result.tables["states"]
     parts = [on_own_years(result, part) for part in groups_of(table, "state")]
-    if LABELS in table or len(parts) > MOST_COMPARED:
+    if LABELS in table or len(parts) > MOST_COMPARED or table["time"].nunique() == 1:
         figure, groups = by_group(pd.concat(parts), "state")
         for ax, part in groups:
             _draw_smoothed(ax, result, description, part, ["smoothed mean"])
@@ -115,12 +118,11 @@ def _draw_smoothed(ax: Axes, result: Result, description: Description, part: pd.
 
 
 def _draw_strip(ax: Axes, description: Description, part: pd.DataFrame, comparison: _Comparison) -> None:
-    x, (lower, upper) = time_axis(ax, description, part), comparison.limits
-    band(ax, x, lower, upper, "_nolegend_", alpha=0.15)
+    x = time_axis(ax, description, part)
     ax.axhline(0, color=BLUE, linewidth=0.8)
     for column, line in comparison.lines.items():
         style, name = _DECODINGS[column][1], " ≈ ".join(comparison.names[column])
-        ax.plot(x, line, label=name, **(style | {"marker": "o"} if len(x) == 1 else style))
+        ax.plot(x, line, label=name, **style)
     ax.set_ylabel("difference from smoothed" + " (%)" * comparison.in_percent)
 
 

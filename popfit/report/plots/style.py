@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 GREY = "#777777"
+TINTS = ("#DCEDF7", "#AFD3EA", "#7DB8DD")  # of blue, for bands within one another
 CYCLE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 PAGE_WIDTH = 7.2  # inches: the two columns of a journal
 TEXT, SMALL_TEXT = 9, 8  # points

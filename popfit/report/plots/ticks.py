@@ -13,6 +13,18 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")  # in any locale
 
 
+class RoundNumbers(ticker.MaxNLocator):
+    """At most so many gaps, of 1, 2 or 5 times a power of 10. It gives no tick beyond the axis, since each is slow."""
+
+    def __init__(self, gaps: int) -> None:
+        super().__init__(gaps, steps=[1, 2, 5, 10])
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks, slack = np.asarray(super().tick_values(vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        inside = (ticks >= min(vmin, vmax) - slack) & (ticks <= max(vmin, vmax) + slack)
+        return ticks[inside] if inside.any() else ticks
+
+
 class NumberTicks(ticker.Formatter):
     """Each number whole, with no offset or factor in a corner of the panel."""
 
@@ -21,19 +33,25 @@ class NumberTicks(ticker.Formatter):
 
     def format_ticks(self, values: Any) -> list[str]:
         values = np.asarray(values, dtype=float)
-        if len(values) < 2 or self.axis is None or self.axis.get_scale() != "linear":  # type: ignore[union-attr]
-            return [_number(x, not 1e-4 <= abs(x) < 1e6) for x in values]
-        step, largest = np.abs(np.diff(values)).min(), np.abs(values).max()
+        if len(np.unique(values)) < 2 or self.axis is None or self.axis.get_scale() != "linear":  # type: ignore[union-attr]
+            extreme = any(x and not 1e-4 <= abs(x) < 1e6 for x in values[self._visible(values)])
+            return [_number(x, extreme and not 0.1 <= abs(x) <= 100) for x in values]
+        step, largest = np.abs(np.diff(values)).min(), np.abs(values[self._visible(values)]).max(initial=0)
         values = np.where(np.abs(values) < 1e-6 * step, 0.0, values)
-        if not 1e-3 <= largest < 1e7:
+        if not 1e-3 <= largest < 1e6:
             return [_number(x, True) for x in values]
         places = next((k for k in range(12) if np.abs(values.round(k) - values).max() <= 1e-4 * step), 12)
         return [f"{x:{',' if largest >= 1e4 else ''}.{places}f}".replace("-", "−") for x in values]
 
+    def _visible(self, values: np.ndarray) -> np.ndarray:
+        """A locator also gives ticks beyond the ends of its axis."""
+        low, high = sorted(self.axis.get_view_interval()) if self.axis else (-math.inf, math.inf)
+        return np.asarray((values >= low) & (values <= high))
+
 
 def _number(x: float, scientific: bool) -> str:
     if not (x and scientific and math.isfinite(x)):
-        return f"{x + 0.0:,.10g}".replace("-", "−")
+        return f"{x + 0.0:{',' if abs(x) >= 1e4 else ''}.10g}".replace("-", "−")
     digits, power = f"{x:.9e}".split("e")
     factor = digits.rstrip("0").rstrip(".").replace("-", "−")
     return f"{'' if factor == '1' else factor + '×'}10{str(int(power)).translate(_RAISED)}"
@@ -64,7 +82,7 @@ class DateTicks(ticker.Formatter):
 def plain_numbers(ax: Axes, across: int, up: int) -> None:
     """At most so many gaps between the ticks of each axis."""
     for axis, gaps in ((ax.xaxis, across), (ax.yaxis, up)):
-        axis.set_major_locator(ticker.MaxNLocator(gaps, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(RoundNumbers(gaps))
         axis.set_major_formatter(NumberTicks())
 
 

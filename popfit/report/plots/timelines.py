@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
-from matplotlib.axes import Axes
 
 from popfit.report.description import Description
-from popfit.report.plots.canvas import band, by_group, data_points, has_width, panels, places, time_axis
+from popfit.report.plots.canvas import band, by_group, data_points, has_width, observations, panels, places, time_axis
 from popfit.report.plots.course import Course, on_own_years
 from popfit.report.plots.forecasts import simulated_scenarios
 from popfit.report.plots.labels import label, observable_label
@@ -15,14 +13,6 @@ from popfit.report.plots.states import smoothed_bands
 from popfit.report.plots.style import BLUE, CYCLE, GREY, ORANGE, StyledFigure
 from popfit.report.plots.ticks import logarithmic
 from popfit.results import Result
-
-
-def _observations(ax: Axes, x: np.ndarray, part: pd.DataFrame) -> None:
-    """The data as points, and each end of a censored value's range as a triangle that points into it."""
-    data_points(ax, x, part["observed"])
-    for column, marker, name in (("observed_max", "v", "at most"), ("observed_min", "^", "at least")):
-        if column in part and part[column].notna().any():
-            ax.plot(x, part[column], marker, color="black", markerfacecolor="none", markersize=4, label=name, zorder=5)
 
 
 def fit(result: Result, description: Description) -> StyledFigure:
@@ -33,7 +23,7 @@ def fit(result: Result, description: Description) -> StyledFigure:
         course = Course(ax, result, description, part, part["observable"].iloc[0], "expected")
         certain = smoothed_bands(course, "fitted")
         course.line("fitted", "trajectory" if certain else "smoothed mean")
-        _observations(ax, course.x, part)
+        observations(ax, course.x, part)
         bottom, top = ax.dataLim.intervaly
         if has_width(part["predicted_lower"], part["predicted_upper"]):  # as lines, since a third fill would blend in
             name = "95% of simulated observations" if certain else "95% prediction, one row ahead"
@@ -65,7 +55,7 @@ def simulations(result: Result, description: Description) -> StyledFigure:
                 data_points(ax, course.x, part[column], name, colour=ORANGE)
             else:
                 course.line(column, name, colour, linewidth=1.2 if len(columns) == 1 else 0.6)
-        _observations(ax, course.x, part)
+        observations(ax, course.x, part)
         course.finish()
     return figure
 
