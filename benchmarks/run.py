@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from blocks import measure_blocks
 from commands import measure_commands
 from jobs import FILES, HERE
 from kalman import measure_kalman
@@ -44,6 +45,7 @@ ROWS = {
     "trend-1000": Row("the same, 1,000 rows", ("statsmodels",), 0.001),
 }
 MEASURES = {
+    "blocks": measure_blocks,
     "commands": measure_commands,
     "kalman": measure_kalman,
     "limits": measure_limits,

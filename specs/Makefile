@@ -5,13 +5,14 @@ FLAGS ?= --jobs 1
 
 NUTRIA := nutria nutria-gompertz nutria-exponential
 FITS := first-fit community gallery/nile $(NUTRIA) bexhill bexhill-least-squares bexhill-growth-rate bexhill-mcmc towns trends consett \
-	ricker-synthetic ricker-abc ricker-liu-west ricker-pmcmc gompertz-nlf
-SIMULATIONS := community-simulate twenty-towns seasonal ricker-simulate gompertz-simulate stock-simulate rt-simulate trends-simulate
+	ricker-synthetic ricker-abc ricker-liu-west ricker-pmcmc gompertz-nlf gompertz-spectrum
+SIMULATIONS := districts-simulate community-simulate twenty-towns seasonal ricker-simulate gompertz-simulate stock-simulate rt-simulate trends-simulate
 fit = $(RESULTS)/$(1)/fit/result.json
 
 .PHONY: all
 all: $(foreach name,$(FITS),$(call fit,$(name))) $(RESULTS)/compare/result.json $(RESULTS)/bexhill/profile/result.json \
 	$(SIMULATIONS:%=$(RESULTS)/%/simulate/result.json) $(RESULTS)/london/loglik/result.json \
+	$(RESULTS)/districts/loglik/result.json $(RESULTS)/districts-enkf/loglik/result.json \
 	$(RESULTS)/decline/calibrate/result.json
 
 INPUTS := $(wildcard ../data/*.csv models/*.yaml)
@@ -24,6 +25,8 @@ $(RESULTS)/%/profile/result.json: %.yaml $(RESULTS)/%/fit/result.json
 
 $(RESULTS)/%/loglik/result.json: %.yaml $(INPUTS)
 	$(POPFIT) loglik $< --out $(@D) --quiet $(FLAGS)
+
+$(RESULTS)/districts/loglik/result.json $(RESULTS)/districts-enkf/loglik/result.json: FLAGS += --set method.particles=2000
 
 $(RESULTS)/%/simulate/result.json: %.yaml
 	$(POPFIT) simulate $< --out $(@D) --quiet $(FLAGS) > /dev/null

@@ -25,7 +25,7 @@ CANDIDATES = 1000
 FEWEST, MOST = 12, 200  # draws that are decoded
 DECODED_ROWS = 2500  # that a fit by the Kalman filter can spare
 SPARE_WORK = 2e9  # that a fit by particles can spare, in particle steps
-SUMMARY_WORK = 5e4  # to summarise one row's particles
+SUMMARY_WORK = 5e4  # to summarise one row's particles of one quantity
 PATH_VALUES = 5_000_000  # that a batch of paths may hold
 DRAWS_A_UNIT = 8
 
@@ -60,7 +60,8 @@ def _affordable_draws(fitted: Fitted) -> int:
     problem = fitted.problem
     rows = sum(map(len, problem.series))
     if fitted.filter.monte_carlo:
-        count = min(SPARE_WORK / (particle_work(problem, 2000) + SUMMARY_WORK * rows), 32.0)
+        summaries = rows * (len(problem.model.reported) + len(problem.model.observe))
+        count = min(SPARE_WORK / (particle_work(problem, 2000) + SUMMARY_WORK * summaries), 32.0)
     else:
         steps = sum(len(build_timeline(problem.model, series).steps) for series in problem.series)
         count = DECODED_ROWS / max(rows, steps / 2) / (1 if exact_choice(problem) == "kalman" else 3)

@@ -159,5 +159,5 @@ def enough_particles(
         particles = int(min(max(float(f"{wanted:.1e}"), low), high))
         if found.sd < 2 or particles <= 2 * pilot.particles:  # a noisier pilot says little about larger filters
             break
-        pilot = ParticleFilter(pilot.problem, pilot.engine, min(particles, math.ceil(5 * pilot.particles)))
+        pilot = pilot.resized(min(particles, math.ceil(5 * pilot.particles)))
     return particles

@@ -31,7 +31,7 @@ MOST_LOST = 0.01  # the share of members that may go wrong at a row unremarked
 
 
 class EnsembleFilter(ParticleFilter):
-    def __init__(self, problem: Problem, engine: EngineName, particles: int, update: Update = "stochastic") -> None:
+    def __init__(self, problem: Problem, engine: EngineName, particles: int, update: Update = "square-root") -> None:
         self.update = update
         super().__init__(problem, engine, particles)
 

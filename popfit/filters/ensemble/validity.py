@@ -73,6 +73,6 @@ class Validity:
         new[whole] = np.floor(new[whole] + rng.random((np.count_nonzero(whole), new.shape[1])))
         least, most = old.min(axis=1, keepdims=True), old.max(axis=1, keepdims=True)
         nearest_zero = np.where(whole[:, None], 0.0, least)
-        new = np.where((least >= 0) & (new <= 0), nearest_zero, new)
+        np.copyto(new, nearest_zero, where=new <= np.where(least >= 0, 0.0, -np.inf))
         is_share = self._may_be_share & (least >= 0) & (most <= 1)
-        updated[self._limited] = np.where(is_share & (new > 1), most, new)
+        updated[self._limited] = np.where(is_share & (new > 1), most, new) if is_share.any() else new

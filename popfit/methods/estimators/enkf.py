@@ -18,10 +18,13 @@ from popfit.filters.particle.system import particle_engine
 from popfit.methods.estimators.if2 import If2
 from popfit.methods.filter_choice import DECODING_PARTICLES, REPEATED_PARTICLES, REPEATED_RUNS, particle_objection
 from popfit.methods.intervals.options import IntervalOptions
-from popfit.methods.search.filters import EffortName, Filters
+from popfit.methods.search.filters import Effort, EffortName, Filters, work_of_a_particle
 from popfit.parallel import Runner
 from popfit.spec.fields import Count, Repeats
 from popfit.spec.problem import Problem
+
+ROW_WORK, QUANTITY_WORK = 100, 12  # of updating one member at a row: in any case, and for each state and observable
+ROUGHER = 2.0  # times if2's sd of one filter, since the approximation's own error is seldom smaller
 
 
 class EnkfOptions(IntervalOptions):
@@ -29,7 +32,7 @@ class EnkfOptions(IntervalOptions):
         None, description="The ensemble's members. Default: 1,000, and more if the noise calls for it."
     )
     replicates: Repeats = Field(10, description="Filters that are averaged for each reported likelihood.")
-    update: Update = Field("stochastic", description="With perturbed observations, or by a square root with none.")
+    update: Update = Field("square-root", description="With no draws, or `stochastic`, with perturbed observations.")
     effort: EffortName = Field("normal", description="As for if2.")
     starts: Repeats | None = Field(None, description="As for if2.")
     standard_errors: bool = Field(True, description="Measure the peak, for standard errors.")
@@ -52,6 +55,22 @@ class Enkf(If2):
         if model.censored:
             return f"{model.censored[0]} has censored values, and an ensemble can be moved only towards a number"
         return particle_objection(problem)
+
+    @property
+    def filter_cost(self) -> float:
+        model, rows = self.problem.model, sum(map(len, self.problem.series))
+        updates = rows * (ROW_WORK + QUANTITY_WORK * (len(model.tracked) + len(model.observe)))
+        return 1 + updates / work_of_a_particle(self.problem)
+
+    @property
+    def effort(self) -> Effort:
+        usual, cost = super().effort, self.filter_cost
+        return usual._replace(
+            noise=ROUGHER * usual.noise,
+            particles=int(usual.particles / ROUGHER**2),
+            round_work=usual.round_work / cost,
+            work=usual.work / cost,
+        )
 
     def particle_filter(self, particles: int, runs: float) -> EnsembleFilter:
         at_once = max(int(series.held.sum(axis=1).max()) for series in self.problem.series)

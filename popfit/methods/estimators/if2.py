@@ -389,6 +389,7 @@ class If2(ParticleMethod):
         loglik = self._objective(scorer.resized(particles, scorer.shares), runner, "Finding the intervals")
         noisier = quadratic._replace(noise=quadratic.noise * math.sqrt(scorer.particles / particles))
         work = particle_work(self.problem, particles) if self.small else particles * work_of_a_particle(self.problem)
+        work *= self.filter_cost
         add_default_intervals(result, self, loglik, noisier, work, independent=True)
 
     def _starts_table(self, starts: np.ndarray, ends: np.ndarray, scores: list[LoglikEstimate]) -> pd.DataFrame:

@@ -68,6 +68,11 @@ class ParticleMethod(Method):
     def objection(cls, problem: Problem) -> str | None:
         return particle_objection(problem)
 
+    @property
+    def filter_cost(self) -> float:
+        """The work of this method's filter, as a multiple of the bootstrap filter's."""
+        return 1.0
+
     def particle_filter(self, particles: int, runs: float) -> ParticleFilter:
         return ParticleFilter(self.problem, particle_engine(self.problem, particles, runs), particles)
 
@@ -78,7 +83,7 @@ class ParticleMethod(Method):
         self, values: np.ndarray, sd: float, work: float, runner: Runner, runs: int = 50
     ) -> ParticleFilter:
         """A filter whose log-likelihood has about this sd at these values, if that takes no more than this work."""
-        least, most = PILOT_PARTICLES, affordable_particles(self.problem, work)
+        least, most = PILOT_PARTICLES, affordable_particles(self.problem, work / self.filter_cost)
         pilot = self.particle_filter(least, runs)
         if most <= least:
             return pilot
