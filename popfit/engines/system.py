@@ -43,9 +43,10 @@ class System:
     step_limit: Expr
     longest_step: float
     maps: bool
+    tolerance: float = RELATIVE_TOLERANCE
 
 
-def build_system(model: Model, spacing: float) -> System:
+def build_system(model: Model, spacing: float, tolerance: float = RELATIVE_TOLERANCE) -> System:
     """The ODE of a model that has no noise."""
     rates, maps = (dict(model.equations), {}) if model.kind == "ode" else _flow_derivatives(model)
     held = {state: f"@held {state}" for state in maps}
@@ -73,6 +74,7 @@ def build_system(model: Model, spacing: float) -> System:
         step_limit=step_limit(forcings([e for e in derivatives if NOW in e.names], states)),
         longest_step=longest,
         maps=bool(maps),
+        tolerance=tolerance,
     )
 
 

@@ -117,6 +117,10 @@ class ExactFilter(Filter):
         """This filter if its numerical settings are good enough at these values, else a better one."""
         return self, []
 
+    def for_sampling(self) -> ExactFilter:
+        """The same likelihood with only the digits that a sampler needs, if that is quicker."""
+        return self
+
     def failure(self, values: np.ndarray) -> ComputationError:
         """Why the likelihood is not finite at these values."""
         for series in self.problem.series if self.model.stationary else ():

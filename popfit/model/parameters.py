@@ -140,7 +140,7 @@ class Space:
         return Evaluator(free.get(p.name, number(p.value)) for p in self.parameters)
 
     @cached_property
-    def _slopes(self) -> tuple[Evaluator, np.ndarray, np.ndarray]:
+    def jacobian_entries(self) -> tuple[Evaluator, np.ndarray, np.ndarray]:
         """The entries of the Jacobian that are not always 0, with their rows and columns."""
         values, names = self._natural.roots, [p.name for p in self.coordinates]
         entries = [(row, k) for row, e in enumerate(values) for k, name in enumerate(names) if name in e.names]
@@ -162,6 +162,11 @@ class Space:
         return Evaluator([total(terms)])
 
     @property
+    def values_and_slopes(self) -> list[Expr]:
+        """What `natural` gives and then the `jacobian_entries`, as expressions in the names of the coordinates."""
+        return [*self._natural.roots, *self.jacobian_entries[0].roots]
+
+    @property
     def values_and_log_prior(self) -> list[Expr]:
         """What `natural` and then `log_prior` give, as expressions in the names of the coordinates."""
         return [*self._natural.roots, *self._prior.roots]
@@ -179,7 +184,7 @@ class Space:
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """d values / d point, shaped (..., parameters, coordinates)."""
-        slopes, rows, columns = self._slopes
+        slopes, rows, columns = self.jacobian_entries
         found = np.zeros((*point.shape[:-1], len(self.parameters), self.size))
         found[..., rows, columns] = self._tabulate(slopes, np.maximum(np.minimum(point, 300), -300))
         return found

@@ -30,6 +30,7 @@ RUNS = {
             "engine": "compiled",
         },
     ),
+    "mcmc": (popfit.fit, PRIORS | {"method": {"name": "mcmc", "chains": 2, "warmup": 40, "iterations": 130}}),
     "abc": (popfit.fit, PRIORS | {"method": {"name": "abc", "simulations": 3000, "particles": 100, "generations": 4}}),
     "profile": (popfit.profile, {}),
 }

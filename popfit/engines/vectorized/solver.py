@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from popfit.engines.system import ABSOLUTE_TOLERANCE, MOST_STEPS, RELATIVE_TOLERANCE, System
+from popfit.engines.system import ABSOLUTE_TOLERANCE, MOST_STEPS, System
 from popfit.engines.timeline import Timeline
 from popfit.model.clock import END, NOW
 from popfit.model.evaluate import Evaluator
@@ -105,7 +105,7 @@ class VectorizedSolver:
         if not np.isfinite(y).all():
             raise FloatingPointError
         longest = min(self.system.longest_step, end - start)
-        options = {"rtol": RELATIVE_TOLERANCE / 10, "atol": atol, "hmax": longest, "mxstep": MOST_STEPS // 10}
+        options = {"rtol": self.system.tolerance / 10, "atol": atol, "hmax": longest, "mxstep": MOST_STEPS // 10}
         if len(y) > 1:
             options |= dict.fromkeys(("ml", "mu"), y.shape[1] - 1)
         with warnings.catch_warnings():
@@ -124,7 +124,7 @@ class VectorizedSolver:
         from scipy.integrate import Radau
 
         # Its estimate of the error is of order 3 and its steps of order 5, so a looser tolerance gives the same digits.
-        options = {"rtol": 100 * RELATIVE_TOLERANCE, "atol": 100 * atol, "max_step": self.system.longest_step}
+        options = {"rtol": 100 * self.system.tolerance, "atol": 100 * atol, "max_step": self.system.longest_step}
         with warnings.catch_warnings(action="ignore"):
             try:
                 stepper = Radau(slopes, start, y.ravel(), end, **options)

@@ -8,6 +8,7 @@ The gradient follows by the chain rule from the path's sensitivities, one parame
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.engines.program import row_density
+from popfit.engines.system import RELATIVE_TOLERANCE
 from popfit.errors import ComputationError, figure
 from popfit.filters.base import ExactFilter
 from popfit.filters.decoding import KINDS, Decoder, Decoding
@@ -32,10 +34,13 @@ from popfit.spec.problem import Problem, Series
 Scale = Literal["identity", "log", "sqrt"]
 SCALES = {"identity": np.positive, "log": np.log, "sqrt": np.sqrt}
 CHANGE = 0.01  # of a parameter, as a share of its size. The derivative is exact at any; this sets the solver's error
+SAMPLING_TOLERANCE = 1e-8  # of the solver, which then takes two fifths of the steps
 BATCH_VALUES = 2_000_000  # in the sensitivities of a batch; a larger one is taken in parts
 
 
 class TrajectoryFilter(ExactFilter):
+    tolerance = RELATIVE_TOLERANCE
+
     def __init__(self, problem: Problem, engine: EngineName) -> None:
         super().__init__(problem, engine)
         self._density = Evaluator([self._row_term()])
@@ -54,7 +59,12 @@ class TrajectoryFilter(ExactFilter):
         return row_density(self.model)
 
     def _skeleton(self, series: Series) -> Skeleton:
-        return Skeleton(self.model, series, self.engine)
+        return Skeleton(self.model, series, self.engine, self.tolerance)
+
+    def for_sampling(self) -> TrajectoryFilter:
+        rough = copy.copy(self)
+        rough.tolerance, rough._prepared = SAMPLING_TOLERANCE, {}
+        return rough
 
     def _values(self, values: np.ndarray, series: Series) -> dict[str, Any]:
         """All that the observations depend on, ready to broadcast to (batch, rows)."""

@@ -9,7 +9,7 @@ import numpy as np
 from popfit.engines import make_solver
 from popfit.engines.interface import EngineName
 from popfit.engines.program import Program, build_program
-from popfit.engines.system import build_system
+from popfit.engines.system import RELATIVE_TOLERANCE, build_system
 from popfit.engines.timeline import build_timeline
 from popfit.errors import ComputationError, InputError
 from popfit.filters.particle.faults import explain_events, explain_rates, explain_start
@@ -35,9 +35,11 @@ def require_start(model: Model, series: Series) -> None:
 
 
 class Skeleton:
-    def __init__(self, model: Model, series: Series, engine: EngineName) -> None:
+    def __init__(self, model: Model, series: Series, engine: EngineName, tolerance: float = RELATIVE_TOLERANCE) -> None:
         self.model, self.series, self.engine = model.skeleton(), series, engine
-        self.system = ode = build_system(self.model, series.spacing) if model.kind in ("flows", "ode") else None
+        self.system = ode = (
+            build_system(self.model, series.spacing, tolerance) if model.kind in ("flows", "ode") else None
+        )
         self.timeline = build_timeline(self.model, series, continuous=ode is not None and not ode.maps)
         self.rows = self.timeline.named(self.timeline.rows)
         self._initial, self._stationary = Evaluator(self.model.initial.values()), stationary_start(self.model)

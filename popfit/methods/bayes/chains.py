@@ -10,7 +10,7 @@ The steps themselves are in metropolis.py.
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -48,6 +48,24 @@ class ChainOptions(Block):
     )
 
 
+class Lengths(NamedTuple):
+    """How many chains run, and the iterations of each: the draws are doubled from `first` to `most` until they mix."""
+
+    chains: int
+    warmup: int
+    first: int
+    most: int
+
+    @classmethod
+    def of(cls, options: ChainOptions) -> Lengths:
+        return cls(options.chains, options.warmup, options.iterations or FIRST_DRAWS, options.iterations or MOST_DRAWS)
+
+    @property
+    def description(self) -> str:
+        more = ", and more if they mix slowly" if self.most > self.first else ""
+        return f"{self.chains} {'chain' if self.chains == 1 else 'chains'} of {self.warmup + self.first:,} steps{more}"
+
+
 class ChainMethod(Method, Generic[T]):
     """An estimator that samples the posterior by Markov chains."""
 
@@ -76,15 +94,9 @@ class ChainMethod(Method, Generic[T]):
 
     def _announce(self, target: T, point: np.ndarray, runner: Runner) -> None:
         """State the work of the chains, once the cost of one draw is known."""
-        options = self.options
-        steps = options.warmup + (options.iterations or FIRST_DRAWS)
-        more = "" if options.iterations else ", and more if they mix slowly"
-        runner.expect_calls(
-            f"{options.chains} {'chain' if options.chains == 1 else 'chains'} of {steps:,} steps{more}",
-            options.chains * steps,
-            lambda: first_draw(target, (point, 0)),
-            units=options.chains,
-        )
+        lengths = Lengths.of(self.options)
+        calls = lengths.chains * (lengths.warmup + lengths.first)
+        runner.expect_calls(lengths.description, calls, lambda: first_draw(target, (point, 0)), units=lengths.chains)
 
     def _warm_up(self, runner: Runner) -> tuple[T, list[Chain], Proposal]:
         """The target, the chains and the proposal with which sampling begins."""
@@ -113,16 +125,18 @@ class ChainMethod(Method, Generic[T]):
                 chains = self._chains_at(target, np.array([chain.points[-1] for chain in chains]), "again", runner)
         return target, chains, proposal
 
-    def sample(self, runner: Runner) -> tuple[T, list[Chain]]:
-        options, seed = self.options, self.problem.seed
-        longest = max(options.iterations or MOST_DRAWS, options.warmup)
+    def require_room(self, lengths: Lengths) -> None:
         limits.refuse_above(
             limits.ARRAY_VALUES,
-            options.chains * longest * (len(self.space.parameters) + 4),
+            lengths.chains * max(lengths.most, lengths.warmup) * (len(self.space.parameters) + 4),
             "the size of the draws",
             "Use fewer iterations or chains.",
             self.problem.document.place("method"),
         )
+
+    def sample(self, runner: Runner) -> tuple[T, list[Chain]]:
+        options, seed = self.options, self.problem.seed
+        self.require_room(Lengths.of(options))
         target, chains, proposal = self._warm_up(runner)
         draws = options.iterations or FIRST_DRAWS
         chains = extend(target, chains, proposal, draws, subseed(seed, "draws"), runner, "Sampling")
@@ -142,15 +156,19 @@ class ChainMethod(Method, Generic[T]):
         require_priors(self.problem, self.name)
         with runner.following(lambda top, values: self.show_best(runner, top, values, "log posterior")):
             target, chains = self.sample(runner)
-        points = _stacked(chains)
+        result = self.summarised(_stacked(chains))
+        self.finish(result, target, chains, runner)
+        return result
+
+    def summarised(self, points: np.ndarray) -> Result:
+        """The fit that (chains, draws, coordinates) amount to."""
         result = posterior_result(self, points, markov=True)
         moved = (np.diff(points, axis=1) != 0).any(axis=2)
         result.details |= {
-            "chains": len(chains),
+            "chains": len(points),
             "iterations": points.shape[1],
             "acceptance": moved.sum() / max(moved.size, 1),
         }
-        self.finish(result, target, chains, runner)
         return result
 
 

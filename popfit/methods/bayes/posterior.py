@@ -1,10 +1,4 @@
-"""A posterior sample as a result: means, medians, intervals, covariance, the draws, and how well chains mixed.
-
-Mixing is judged as in Vehtari and others (2021), on the draws' ranks, with each chain split in two:
-
-    R-hat = sqrt(variance of all the draws / mean variance within a chain)
-    ESS   = draws / (1 + 2 sum_k autocorrelation at lag k)
-"""
+"""A posterior sample as a result: means, medians, intervals, covariance, the draws, and how well chains mixed."""
 
 from __future__ import annotations
 
@@ -13,6 +7,7 @@ import pandas as pd
 
 from popfit.errors import ResultWarning, listing
 from popfit.methods.base import Method
+from popfit.methods.bayes.diagnostics import mixing
 from popfit.methods.bayes.priors import draw_prior
 from popfit.methods.estimates import add_sample
 from popfit.methods.tables import free_columns, joined
@@ -20,21 +15,6 @@ from popfit.parallel import stream
 from popfit.results import Result
 
 WORST_RHAT, LEAST_ESS = 1.01, 400
-
-
-def mixing(chains: np.ndarray) -> np.ndarray:
-    """Rank-normalised R-hat, bulk and tail effective sample size of (chains, draws); NaN where there are too few."""
-    from arviz_stats.base import array_stats
-
-    half = chains.shape[1] // 2
-    if half < 4 or not np.isfinite(chains).all() or not np.ptp(chains):
-        return np.full(3, np.nan)
-    with np.errstate(all="ignore"):
-        rhat = array_stats.rhat(chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half))
-        return np.array(
-            [rhat, array_stats.ess(chains, method="bulk"), array_stats.ess(chains, method="tail", prob=(0.05, 0.95))],
-            dtype=float,
-        )
 
 
 def well_mixed(chains: np.ndarray, ess: float) -> bool:

@@ -1,10 +1,11 @@
 """Markov chain Monte Carlo on an exact likelihood.
 
-The chains of bayes/metropolis.py move on the working scale z, where the posterior of theta(z) has the log density
+The chains move on the working scale z, where the posterior of theta(z) has the log density
 
     log L(theta) + log prior(theta) + log |d theta / d z|,
 
-with L from the Kalman filter, the grid filter or the skeleton.
+with L from the Kalman filter, the grid filter or the skeleton. Where L has a gradient that is cheap for a batch, they
+are those of bayes/hamiltonian.py; elsewhere those of bayes/metropolis.py.
 """
 
 from __future__ import annotations
@@ -16,8 +17,11 @@ from pydantic import Field
 
 from popfit.errors import InputError, ResultWarning, amount
 from popfit.filters.base import ExactFilter
-from popfit.methods.bayes.chains import ChainMethod, ChainOptions
+from popfit.methods.bayes.chains import ChainMethod, ChainOptions, Lengths
+from popfit.methods.bayes.density import LogPosterior
+from popfit.methods.bayes.hamiltonian_run import sample_by_gradients, usual_lengths
 from popfit.methods.bayes.metropolis import Chain, Target
+from popfit.methods.bayes.priors import require_priors
 from popfit.methods.estimates import values_of
 from popfit.methods.filter_choice import exact_choice, exact_filter, exact_objection
 from popfit.parallel import Runner
@@ -28,6 +32,10 @@ from popfit.spec.problem import Problem
 class McmcOptions(ChainOptions):
     likelihood: Literal["kalman", "grid", "trajectory", "transition"] | None = Field(
         None, description="Default: the exact one for the model. `trajectory` switches process noise off."
+    )
+    sampler: Literal["auto", "hamiltonian", "metropolis"] = Field(
+        "auto",
+        description="`auto` is Hamiltonian where it can be. With no length stated, that runs more and shorter chains.",
     )
 
 
@@ -77,13 +85,57 @@ class Mcmc(ChainMethod[ExactTarget]):
             else "it has no exact likelihood (`likelihood: trajectory` would use its skeleton)"
         )
 
+    @classmethod
+    def sentences(cls, problem: Problem, result: Result) -> tuple[str, str]:
+        if result.details.get("sampler") != "hamiltonian":
+            return super().sentences(problem, result)
+        return cls.likelihood_sentence, (
+            "The posterior was sampled by Hamiltonian Monte Carlo (Neal 2011), alternating with independence "
+            "proposals (Tierney 1994). The step size and a dense metric were fixed after a warm-up."
+        )
+
+    def fit(self, runner: Runner, earlier: Result | None = None) -> Result:
+        require_priors(self.problem, self.name)
+        if self.options.sampler != "metropolis":
+            if isinstance(found := self._hamiltonian_fit(runner), Result):
+                return found
+            if self.options.sampler == "hamiltonian":
+                raise InputError(
+                    f"the Hamiltonian sampler cannot serve: {found}",
+                    "Leave method.sampler out.",
+                    self.problem.document.place("method", "sampler"),
+                )
+        return super().fit(runner, earlier)
+
+    def _hamiltonian_fit(self, runner: Runner) -> Result | str:
+        """The fit, or why there can be none."""
+        if self.options.proposal or not self.options.warmup:
+            return "`proposal` and `warmup: 0` ask for a random walk"
+        exact = self._exact()
+        if not (exact.has_gradient and exact.batches):
+            return f"this {self.likelihood} likelihood has no gradient that is quick to compute"
+        stated = self.options.model_fields_set & {"chains", "warmup", "iterations"}
+        lengths = Lengths.of(self.options) if stated else usual_lengths(self.problem)
+        self.require_room(lengths)
+        with runner.following(lambda top, values: self.show_best(runner, top, values)):
+            sample = sample_by_gradients(LogPosterior(exact.for_sampling()), lengths, runner)
+        if sample is None:
+            return "the posterior has no smooth peak, or lies against values at which the data are impossible"
+        result = self.summarised(sample.stretch.draws.points.swapaxes(0, 1))
+        result.warnings += sample.warnings()
+        result.details |= {"sampler": "hamiltonian", "divergences": sample.divergences}
+        self._add_loglik(result, exact)
+        return result
+
+    def _exact(self) -> ExactFilter:
+        calls = self.options.chains * (self.options.warmup + (self.options.iterations or 2000))
+        return exact_filter(self.problem, self.likelihood, calls)
+
     def filter(self, values: np.ndarray, repeated: bool = False) -> ExactFilter:
         return exact_filter(self.problem, self.likelihood, 1).refined(values)[0]
 
     def target(self, point: np.ndarray, runner: Runner, tuned: bool) -> ExactTarget:
-        calls = self.options.chains * (self.options.warmup + (self.options.iterations or 2000))
-        exact, _ = exact_filter(self.problem, self.likelihood, calls).refined(self.space.natural(point), tuned)
-        return ExactTarget(exact)
+        return ExactTarget(self._exact().refined(self.space.natural(point), tuned)[0])
 
     def loglik(self, values: np.ndarray, runner: Runner) -> Result:
         exact, warnings = exact_filter(self.problem, self.likelihood, 1).refined(values)
@@ -93,12 +145,17 @@ class Mcmc(ChainMethod[ExactTarget]):
             "loglik", values, method=self.likelihood, loglik=loglik, likelihood="exact", warnings=warnings
         )
 
-    def finish(self, result: Result, target: ExactTarget, chains: list[Chain], runner: Runner) -> None:
-        """Add the log-likelihood at the posterior mean, and check at a few draws a grid that was refined there."""
-        exact = target.filter
+    def _add_loglik(self, result: Result, exact: ExactFilter) -> None:
+        """Add the log-likelihood at the posterior mean."""
         loglik = float(exact.loglik(values_of(result, self.space)[None])[0])
         result.loglik, result.likelihood = loglik if np.isfinite(loglik) else None, "exact"
         result.details["filter"] = self.likelihood
+
+    def finish(self, result: Result, target: ExactTarget, chains: list[Chain], runner: Runner) -> None:
+        """Add the log-likelihood, and check at a few draws a grid that was refined at the posterior's centre."""
+        exact = target.filter
+        self._add_loglik(result, exact)
+        result.details["sampler"] = "metropolis"
         for values in self.space.natural(np.array([chain.points[-1] for chain in chains[:4]])):
             better, warnings = exact.refined(values)
             change = abs(better.loglik(values[None])[0] - exact.loglik(values[None])[0])

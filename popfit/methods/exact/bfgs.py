@@ -17,6 +17,7 @@ gradients for the same optima, and importing them takes as long as a small fit.
 
 from __future__ import annotations
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -96,6 +97,7 @@ def _bfgs(
     """The last iterate, and why it is the last. `home` is where the whole search began."""
     here = _Iterate(start, *objective.value_and_gradient(start))
     stalled, path = 0, [here]
+    longest = np.where(objective.bounded, LONGEST_LOG_STEP, LONGEST_RELATIVE_STEP)
     for _ in range(iterations):
         if here.loglik == -np.inf or not here.gradient.any():
             break
@@ -106,7 +108,6 @@ def _bfgs(
             step = inverse @ here.gradient
         if here.gradient @ step < 2 * tolerance:
             break
-        longest = np.where(objective.bounded, LONGEST_LOG_STEP, LONGEST_RELATIVE_STEP)
         step /= max(1.0, np.abs(step / scale / longest).max())
 
         step, reached = _line_search(objective, here, step, tolerance)
@@ -128,9 +129,11 @@ def _bfgs(
 
 def _runs_off(objective: Objective, before: _Iterate, here: _Iterate, home: np.ndarray) -> bool:
     """Whether the search has gained next to nothing since `before`, with a log or logit far out and still moving."""
+    if not here.loglik - before.loglik < RIDGE_GAIN:
+        return False
     far_out = objective.bounded & (np.abs(here.point - home) > RUN_OFF)
     moving = np.abs(here.point - before.point) > 0.1
-    return here.loglik - before.loglik < RIDGE_GAIN and bool((far_out & moving).any())
+    return bool((far_out & moving).any())
 
 
 def _line_search(
@@ -144,7 +147,7 @@ def _line_search(
             break
         shortfall = linear_gain - (loglik - here.loglik)
         top_of_parabola = linear_gain / (2 * shortfall)
-        step = step * np.clip(top_of_parabola, 0.1, 0.5)
+        step = step * min(max(top_of_parabola, 0.1), 0.5)
     return step, _Iterate(here.point + step, loglik, gradient)
 
 
@@ -152,16 +155,18 @@ def _updated(
     inverse: np.ndarray | None, step: np.ndarray, gradient_fall: np.ndarray, scale: np.ndarray
 ) -> np.ndarray | None:
     """H after the step s, over which the gradient fell by y."""
-    curvature = step @ gradient_fall
-    rounding = 1e-10 * np.linalg.norm(step / scale) * np.linalg.norm(gradient_fall * scale)
+    curvature, scaled_step, scaled_fall = float(step @ gradient_fall), step / scale, gradient_fall * scale
+    squared_fall = float(scaled_fall @ scaled_fall)
+    rounding = 1e-10 * math.sqrt(scaled_step @ scaled_step) * math.sqrt(squared_fall)
     if not curvature > rounding:  # l is not concave along s, so there is nothing to learn but to go further
         return None if inverse is None else 3 * inverse
     if inverse is None:
-        inverse = np.diag(scale**2) * (curvature / np.square(gradient_fall * scale).sum())
+        inverse = np.diag(scale**2) * np.divide(curvature, squared_fall)
     # A step that met little curvature shows that all of H is too small, and BFGS alone is slow to learn so.
-    inverse = inverse * np.clip(curvature / (gradient_fall @ inverse @ gradient_fall), 1.0, 4.0)
-    projection = np.eye(len(step)) - np.outer(step, gradient_fall) / curvature
-    return np.asarray(projection @ inverse @ projection.T + np.outer(step, step) / curvature)
+    growth = min(max(curvature / (gradient_fall @ inverse @ gradient_fall), 1.0), 4.0)
+    weighted_step = step[:, None] / curvature
+    projection = np.identity(len(step)) - weighted_step * gradient_fall
+    return np.asarray(growth * (projection @ inverse @ projection.T) + weighted_step * step)
 
 
 def _is_cusp(objective: Objective, point: np.ndarray, loglik: float) -> bool:

@@ -72,7 +72,7 @@ def _curvature_at(
     objective: Objective, optimum: Optimum, home: np.ndarray, initial: np.ndarray
 ) -> tuple[Curvature, np.ndarray | None]:
     """The curvature, and a higher point if one was met."""
-    sides, scale = _sides(objective, optimum, home), _natural_steps(objective, optimum)
+    sides, scale = _sides(objective, optimum, home), natural_steps(objective, optimum)
     while True:  # each new bound is held still, and the other coordinates are looked at again
         eigenvalues, axes = _principal_axes(objective, optimum, np.diag(scale)[:, sides == 0])
         flat, higher, held = eigenvalues <= 0, None, np.count_nonzero(sides)
@@ -143,7 +143,7 @@ def _sides(objective: Objective, optimum: Optimum, home: np.ndarray) -> np.ndarr
     return sides
 
 
-def _natural_steps(objective: Objective, optimum: Optimum) -> np.ndarray:
+def natural_steps(objective: Objective, optimum: Optimum) -> np.ndarray:
     """A large step in each coordinate. For an unbounded one it is at least its conditional sd, whatever its units."""
     scale = objective.scale(optimum.point)
     with np.errstate(all="ignore"):

@@ -8,10 +8,13 @@ B'(g - n g'd / n'd), by the implicit function theorem.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from popfit.engines import make_formulas
+from popfit.engines.interface import EngineName
 from popfit.filters.base import ExactFilter
 from popfit.model.algebra import derivative
 from popfit.model.evaluate import Evaluator
@@ -67,6 +70,8 @@ class Loglik(Objective):
     `resolved` holds each coordinate's lowest and highest value that the filter can resolve. Beyond, it is constant.
     """
 
+    transform_engine: EngineName = "numpy"  # compiling the transform pays only over thousands of gradients
+
     def __init__(self, exact: ExactFilter, space: Space, resolved: np.ndarray | None = None) -> None:
         self.resolved = resolved
         self.filter, self.space, self.batches = exact, space, exact.batches
@@ -94,16 +99,29 @@ class Loglik(Objective):
         if not self.has_gradient:
             return super().values_and_gradients(points)
         clipped = self.clipped(points)
-        values = self.space.natural(clipped)
-        found = recorded(values, lambda: np.column_stack(self.filter.gradients(values)))
-        logliks, by_values = found[:, 0], found[:, None, 1:]
+        transform, rows, to_coordinates = self._transform
+        transformed, count = transform(clipped), len(self.space.parameters)
+        values, slopes = transformed[:, :count], transformed[:, count:]
+        found = recorded(values, lambda: self._logliks_and_gradients(values))
+        logliks, by_values = found[:, 0], found[:, 1:]
         reached(logliks, values)
         with np.errstate(all="ignore"):
-            gradients = (by_values @ self.space.jacobian(clipped))[:, 0]
+            gradients = (by_values.take(rows, axis=1) * slopes) @ to_coordinates
         if not np.isfinite(gradients).all():  # as for sqrt(x) at 0, where the likelihood itself may be sound
             for k in np.flatnonzero(~np.isfinite(gradients).all(axis=1)):
                 gradients[k] = 0.0 if logliks[k] == -np.inf else super().value_and_gradient(points[k])[1]
         return logliks, gradients if self.resolved is None else gradients * (clipped == points)
+
+    def _logliks_and_gradients(self, values: np.ndarray) -> np.ndarray:
+        logliks, by_values = self.filter.gradients(values)
+        return np.concatenate([logliks[:, None], by_values], axis=1)
+
+    @cached_property
+    def _transform(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
+        """The values with the Jacobian's entries; each entry's row; and the matrix that sums entries by column."""
+        space, (_, rows, columns) = self.space, self.space.jacobian_entries
+        names = [p.name for p in space.coordinates]
+        return make_formulas(self.transform_engine, names, space.values_and_slopes), rows, np.eye(space.size)[columns]
 
 
 class Subspace(Objective):

@@ -92,21 +92,22 @@ def refined_optimum(
     return objective, optimum, warnings
 
 
+def at_edge(objective: Objective, point: np.ndarray) -> bool:
+    """Whether the point lies against values at which the data are impossible."""
+    steps = 1e-3 * np.diag(objective.scale(point))
+    return bool(objective(np.vstack([point + steps, point - steps])).min() == -np.inf)
+
+
 def along_support_edge(objective: Objective, optimum: Optimum, iterations: int) -> Optimum | None:
     """The maximum, if it lies against values at which the data are impossible and a search has stalled there.
 
     A gradient cannot follow such an edge, and a simplex that is restarted can.
     """
-
-    def at_edge(point: np.ndarray) -> bool:
-        steps = 1e-3 * np.diag(objective.scale(point))
-        return bool(objective(np.vstack([point + steps, point - steps])).min() == -np.inf)
-
-    for _ in range(6 if at_edge(optimum.point) else 0):
+    for _ in range(6 if at_edge(objective, optimum.point) else 0):
         point = optimum.point
         for size in (0.5, -0.5, 0.05, -0.05):
             point = _nelder_mead(objective, point, size, iterations)
         before, optimum = optimum, optimum._replace(point=point, loglik=float(objective(point[None])[0]))
         if optimum.loglik < before.loglik + 1e-4:
-            return optimum._replace(converged=True) if at_edge(point) else None
+            return optimum._replace(converged=True) if at_edge(objective, point) else None
     return None

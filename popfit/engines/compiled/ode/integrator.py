@@ -18,7 +18,7 @@ from popfit.engines.compiled.codegen.frame import Fields, frame_type
 from popfit.engines.compiled.codegen.ir import INTEGER, NARROW, POINTER, Code, Value, Variable
 from popfit.engines.compiled.codegen.workspace import SYSTEM_FUNCTIONS
 from popfit.engines.compiled.ode import steppers as s
-from popfit.engines.system import ABSOLUTE_TOLERANCE, MOST_STEPS, RELATIVE_TOLERANCE
+from popfit.engines.system import ABSOLUTE_TOLERANCE, MOST_STEPS
 from popfit.engines.timeline import CLOCK
 from popfit.model.clock import END
 from popfit.model.forcing import CROSSING
@@ -31,7 +31,7 @@ SolverFrame = frame_type(
     *("batch", "columns", "parameters", "rows", "record_width"),
     *("initial", "inputs", "out"),  # (batch, columns), (batch, parameters) and (batch, rows, columns)
     *("segments", "first_segment"),  # a timeline's `steps` and `first`
-    *("longest_step", "lane_inputs", "work"),
+    *("longest_step", "tolerance", "lane_inputs", "work"),
 )
 
 
@@ -69,14 +69,14 @@ def _solve(frame: Fields, members: list[Value]) -> None:
             )
             stepper.restart()
             start, longest = record[CLOCK.index("t")], frame.array("longest_step")[0]
-            _segment(stepper, start, h, longest, ABSOLUTE_TOLERANCE * largest.value)
+            _segment(stepper, start, h, longest, frame.array("tolerance")[0], ABSOLUTE_TOLERANCE * largest.value)
         with code.loop(size, 1) as i:
             found = (h.value > 0).select(y.read(i), math.nan)
             for lane, member in enumerate(members):
                 frame.array("out")[(member * frame["rows"] + row) * size + i] = found.lane(lane)
 
 
-def _segment(stepper: s.Stepper, start: Value, h: Variable, longest: Value, atol: Value) -> None:
+def _segment(stepper: s.Stepper, start: Value, h: Variable, longest: Value, rtol: Value, atol: Value) -> None:
     """Carry the row Y to the segment's end. `h` is the step to try next, or 0 in a lane that has failed."""
     code, length = stepper.code, stepper.end - start
     # Time is counted from the segment's start, where a fast transient needs the digits.
@@ -97,7 +97,7 @@ def _segment(stepper: s.Stepper, start: Value, h: Variable, longest: Value, atol
         with code.when(stiff.any(), rarely=True):
             stepper.implicit(now, step, atol, stiff)
 
-        error = _error(stepper, atol)
+        error = _error(stepper, rtol, atol)
         # A jump in the derivative cannot be resolved by any step, so the tiniest steps are taken on trust.
         trusted = (crossing & (error < 1e300)) | ((step < 1e-13 * done.value) & (error < 1e6))
         accepted = active & ((error <= 1) | trusted)
@@ -118,11 +118,11 @@ def _segment(stepper: s.Stepper, start: Value, h: Variable, longest: Value, atol
         again(going.value.any())
 
 
-def _error(stepper: s.Stepper, atol: Value) -> Value:
+def _error(stepper: s.Stepper, rtol: Value, atol: Value) -> Value:
     """The largest error as a multiple of its tolerance, kept positive and finite."""
     worst = Variable(stepper.code.constant(1e-10).broadcast())
     with stepper.each() as i:
         size = at_least(abs(stepper.row(s.NEW).read(i)), abs(stepper.row(s.Y).read(i)))
-        ratio = abs(stepper.row(s.ERROR).read(i)) / size.multiply_add(RELATIVE_TOLERANCE, atol)
+        ratio = abs(stepper.row(s.ERROR).read(i)) / size.multiply_add(rtol, atol)
         worst.value = at_least(worst.value, ((ratio < 1e300) & (size < 1e308)).select(ratio, 1e300))
     return worst.value

@@ -33,6 +33,7 @@ class CompiledSolver:
             "segments": np.ascontiguousarray(timeline.steps, dtype=float),
             "first_segment": np.ascontiguousarray(timeline.first, dtype=np.int64),
             "longest_step": np.array([system.longest_step], dtype=float),
+            "tolerance": np.array([system.tolerance], dtype=float),
             "lane_inputs": np.zeros((len(system.inputs), NARROW)),
             "work": np.zeros((MATRICES + 3 * size, size + 1, NARROW)),
         }
