@@ -29,6 +29,8 @@ FILES = {
     "theta-logistic": "theta_logistic_1.txt",
     "community": "community.csv",
     "niamey": "niamey_a_shifted.csv",
+    "predator-prey": "predator_prey.csv",
+    "three-species": "three_species.csv",
     "trend": "long_trend.csv",
 }
 COMMUNITY_START = 'parameters={"level[species]": 2, "sigma[species]": {start: 0.5, min: 0}, "B[species, species]": 0}'
@@ -37,6 +39,7 @@ COMMUNITY_START = 'parameters={"level[species]": 2, "sigma[species]": {start: 0.
 class Job(NamedTuple):
     run: Callable[[int], Any]  # of a seed; this is what is timed
     score: Callable[[Any], float] = float  # the log-likelihood of what `run` returned
+    worth: Callable[[Any], float] = lambda result: 1.0  # the times are divided by the mean of this
 
 
 def problem_of(name: str, folder: Path, *settings: str) -> Problem:
@@ -106,6 +109,22 @@ def trend(folder: Path, rows: int) -> Job:
     return Job(lambda seed: choose_method(problem).fit(Runner()), lambda result: result.loglik)
 
 
+def mcmc(name: str, folder: Path) -> Job:
+    """A whole default fit, whose worth is its thousands of effective draws. Its score is the posterior's mean."""
+    problem = problem_of(name, folder, "method=mcmc")
+
+    def mean_loglik(result: Any) -> float:
+        values = result.tables["draws"][::10].assign(**{p.name: p.value for p in problem.space.parameters if p.fixed})
+        exact = choose_method(problem).filter(problem.space.values, repeated=True)
+        return float(exact.loglik(values[list(problem.space.names)].to_numpy()).mean())
+
+    return Job(
+        lambda seed: choose_method(replace(problem, seed=seed)).fit(Runner()),
+        mean_loglik,
+        lambda result: result.tables["posterior"]["ess_bulk"].min() / 1000,
+    )
+
+
 JOBS: dict[str, Callable[[Path], Job]] = {
     "gompertz": lambda folder: filtering("gompertz", folder, 10_000),
     "sir": lambda folder: filtering("sir", folder, 1000),
@@ -116,13 +135,16 @@ JOBS: dict[str, Callable[[Path], Job]] = {
     "theta-logistic:laplace": lambda folder: by_laplace("theta-logistic", folder),
     "community": lambda folder: by_laplace("community", folder, "parameters=null", COMMUNITY_START),
     "niamey": niamey,
+    "mcmc-gompertz": lambda folder: mcmc("gompertz", folder),
+    "mcmc-ode": lambda folder: mcmc("predator-prey", folder),
+    "mcmc-kalman": lambda folder: mcmc("three-species", folder),
     "trend-30": lambda folder: trend(folder, 30),
     "trend-1000": lambda folder: trend(folder, 1000),
 }
 
 
 def main() -> None:
-    job, seconds, loglik = JOBS[sys.argv[1]](Path(sys.argv[2]).resolve()), [], []
+    job, seconds, loglik, worth = JOBS[sys.argv[1]](Path(sys.argv[2]).resolve()), [], [], []
     with np.errstate(all="ignore"):
         job.run(0)
         for repeat in range(int(sys.argv[3])):
@@ -130,6 +152,8 @@ def main() -> None:
             result = job.run(repeat + 1)
             seconds.append(time.perf_counter() - began)
             loglik.append(job.score(result))
+            worth.append(job.worth(result))
+    seconds = [each / np.mean(worth) for each in seconds]
     print(json.dumps({"seconds": seconds, "loglik": loglik, "version": popfit.__version__}))
 
 

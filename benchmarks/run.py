@@ -41,6 +41,9 @@ ROWS = {
     "theta-logistic:laplace": Row("the same by `laplace`, with its check", ("TMB",), 0.001),
     "community": Row("five species, 200 rows, 35 parameters by `laplace`, with its check", ("TMB",), 0.001),
     "niamey": Row("SIR trajectory fit and all its profiles", ("bbmle",), 0.01),
+    "mcmc-gompertz": Row("1,000 effective draws by `mcmc`, Gompertz, 3 parameters", ("numpyro",), 0.2),
+    "mcmc-ode": Row("the same, predator-prey ODE, 8 parameters", ("numpyro",), 0.4),
+    "mcmc-kalman": Row("the same, linear model of three species, 16 parameters", ("numpyro",), 0.6),
     "trend-30": Row("Kalman fit of a trend with standard errors, one start, 30 rows", ("statsmodels",), 0.001),
     "trend-1000": Row("the same, 1,000 rows", ("statsmodels",), 0.001),
 }
@@ -68,7 +71,7 @@ def peers(python: str) -> dict[str, list[str]]:
     }
     return found | {
         name: [python, str(HERE / f"peers/{name}_jobs.py")]
-        for name in ("pypomp", "statsmodels")
+        for name in ("pypomp", "statsmodels", "numpyro")
         if works(python, "-c", f"import {name}")
     }
 
