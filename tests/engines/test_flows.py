@@ -182,3 +182,18 @@ def test_threads_change_nothing(particles, simulator):
 def test_threads_stop_together_where_all_particles_die():
     problem = problem_of(IMMIGRATION | SIMULATORS[0], [1, 2, 3, 4], {"inflow": 0, "d": 1}, y=[0, 0, 1, 0])
     assert started(problem, "compiled", SIZE).kernel.filter(0, 4, threads=2) == 3
+
+
+@pytest.mark.parametrize("rates", [(1e-9, 0, 3, 40, 0), (0, 2e6, 1, 1e6, 1e-3), (0.2, 1e-11, 0.1, 0, 1e-10)])
+def test_many_exits_of_very_unlike_rates_from_a_huge_compartment(engine, rates):
+    flows = {f"exit{k}": {"from": "N", "to": f"A{k}", "rate": f"r{k}"} for k in range(len(rates))}
+    initial = {"N": 1e11, **{flow["to"]: 0 for flow in flows.values()}}
+    model = {"initial": initial, "flows": flows, "dt": 1, "observe": {"y": "N"}}
+    found = simulate(problem_of(model, [1], {f"r{k}": rate for k, rate in enumerate(rates)}), engine, 4000)
+    assert (sum(found[state] for state in initial) == 1e11).all()
+    for k, rate in enumerate(rates):
+        counts, share = found[f"A{k}"][0], -np.expm1(-sum(rates)) * rate / sum(rates)
+        if rate:
+            assert_counts_follow(counts, stats.binom(10**11, share))
+        else:
+            assert not counts.any()
