@@ -12,6 +12,7 @@ never changes, so this is its smoothed distribution in a series' last row, where
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,13 @@ def take_effects(fitted: Fitted, decodings: list[Decoding]) -> pd.DataFrame:
     summaries = [
         [_last_row(decoding.states.pop(tracked_name(name))) for name in names] for decoding in decodings
     ]  # (series, effects, _SUMMARIES)
-    unseen = [series for series in problem.left_out if _has_inputs(problem, series)]
-    summaries += _from_population(fitted, unseen)
-    all_series = [*problem.series, *unseen]
+    # A filter has only an approximation to a distribution that is not normal, even where there are no data.
+    are_normal = all(problem.model.initial[state].value[0] == "normal" for state in problem.model.effects.states)
+    decoded = [are_normal or series.observed.any() for series in problem.series]
+    unseen = [series for series, kept in zip(problem.series, decoded, strict=True) if not kept]
+    unseen += [series for series in problem.left_out if _has_inputs(problem, series)]
+    summaries = [*compress(summaries, decoded), *_from_population(fitted, unseen)]
+    all_series = [*compress(problem.series, decoded), *unseen]
     order = sorted(range(len(all_series)), key=lambda k: str(all_series[k].name))
     labels = [all_series[k].name for k in order]
     numbers = np.array(summaries)[order].transpose(2, 1, 0).reshape(len(_SUMMARIES), -1)

@@ -77,6 +77,7 @@ def test_a_spread_estimated_at_zero_leaves_the_effects_uncertain(monkeypatch):
 def test_particles_agree_with_quadrature_for_a_gamma_effect():
     counts = np.array([[2, 4, 3], [11, 9, 14], [0, 1, 0]])
     data = pd.DataFrame({"site": np.repeat(list("abc"), 3), "time": [1, 2, 3] * 3, "y": counts.ravel()})
+    data.loc[len(data)] = "a0", 1, np.nan
     spec = {
         "model": {"observe": {"y": "poisson(m)"}},
         "data": {"series": "site"},
@@ -90,8 +91,11 @@ def test_particles_agree_with_quadrature_for_a_gamma_effect():
     joint = stats.poisson.pmf(counts[..., None], m).prod(axis=1) * stats.gamma.pdf(m, 2, scale=2.5)
     assert result.loglik == pytest.approx(np.log(np.trapezoid(joint, m)).sum(), abs=4 * result.loglik_se)
     exact = stats.gamma(2 + counts.sum(axis=1), scale=1 / 3.4)
-    assert (np.abs(result.effects.estimate - exact.mean()) < 0.2 * exact.std()).all()
-    assert (np.abs(result.effects.upper - exact.ppf(0.975)) < 0.5 * exact.std()).all()
+    effects = result.effects.set_index("series")
+    assert (np.abs(effects.estimate.drop("a0") - exact.mean()) < 0.2 * exact.std()).all()
+    assert (np.abs(effects.upper.drop("a0") - exact.ppf(0.975)) < 0.5 * exact.std()).all()
+    population = stats.gamma(2, scale=2.5).interval(0.95)
+    assert effects.loc["a0", ["lower", "upper"]].tolist() == pytest.approx(population, rel=0.03)
     assert result.states is None
 
 
