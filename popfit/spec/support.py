@@ -21,7 +21,8 @@ _FOR_ZEROS = (
 
 def check_support(problem: Problem) -> None:
     for series in problem.series:
-        cut_steps(problem.model, series, continuous=True)  # refuses windows that overlap
+        if problem.model.counted or problem.model.events:  # refuses windows that overlap, and endless events
+            cut_steps(problem.model, series, continuous=True)
         for k, (name, drawn) in enumerate(problem.model.observe.items()):
             if drawn.random:
                 _check_column(problem, series, name, drawn, k)

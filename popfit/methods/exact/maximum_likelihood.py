@@ -284,9 +284,10 @@ class MaximumLikelihood(Method):
     def _starts_table(self, starts: np.ndarray, optima: list[Optimum], peaks: list[int | None]) -> pd.DataFrame:
         logliks = np.array([optimum.loglik for optimum in optima])
         columns = {"start": np.arange(1, len(starts) + 1), **self.loglik_columns(logliks)}
+        labels = np.array([label or 0 for label in peaks], dtype=np.int64)
         columns |= {
             "converged": np.array([optimum.converged for optimum in optima]),
-            "peak": pd.array(peaks, dtype="Int64"),
+            "peak": pd.arrays.IntegerArray(labels, mask=labels == 0),
         }
         ends = np.array([optimum.point for optimum in optima])
         return joined(
