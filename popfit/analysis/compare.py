@@ -234,7 +234,7 @@ def _approximation_warnings(fits: Mapping[str, Fitted]) -> list[ResultWarning]:
     kinds = {
         name: (fitted.result.likelihood, fitted.problem.blocks)
         for name, fitted in fits.items()
-        if fitted.result.approximate
+        if fitted.result.approximate and fitted.result.likelihood != "laplace"  # that one measures its error, and warns
     }
     if not kinds or (len(kinds) == len(fits) and len(set(kinds.values())) == 1):
         return []

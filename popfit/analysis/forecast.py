@@ -113,8 +113,7 @@ def _parameter_draws(fitted: Fitted, count: int, uncertain: bool, result: Result
 
 def _final_states(shared: tuple[Filter, int], unit: tuple[int, np.ndarray, int]) -> np.ndarray:
     (scorer, size), (k, draws, seed) = shared, unit
-    series = scorer.problem.series[k]
-    return np.hstack([scorer.final_states(values, series, size, subseed(seed, n)) for n, values in enumerate(draws)])
+    return scorer.final_states_at(draws, scorer.problem.series[k], size, seed)
 
 
 def _futures(

@@ -73,6 +73,10 @@ class Filter(ABC):
     def final_states(self, values: np.ndarray, series: Series, size: int, seed: int) -> np.ndarray:
         """Draws of the tracked quantities at the last row given all the data, shaped (tracked, size)."""
 
+    def final_states_at(self, draws: np.ndarray, series: Series, size: int, seed: int) -> np.ndarray:
+        """`final_states` at each draw of the parameters, side by side."""
+        return np.hstack([self.final_states(values, series, size, subseed(seed, n)) for n, values in enumerate(draws)])
+
 
 class ExactFilter(Filter):
     """A likelihood with no Monte Carlo error."""

@@ -74,6 +74,33 @@ def test_the_analyses_take_it_as_they_do_an_exact_likelihood(plenty):
     assert popfit.diagnose(spec, data=data, earlier=fit).tables["residuals"]["residual"].notna().all()
 
 
+def test_a_forecast_goes_on_from_each_series_own_effect(plenty):
+    data, fit = plenty
+    table = popfit.forecast(SITES | {"method": QUICK}, data=data, earlier=fit, ahead=1, simulations=200).tables[
+        "forecast"
+    ]
+    means = table[table["quantity"] == "y"].set_index("series")["mean"]
+    effects = fit.tables["effects"].set_index("series")
+    assert means[effects.index].to_numpy() == pytest.approx(np.exp(effects["estimate"]).to_numpy(), rel=0.15)
+
+
+def test_mcmc_samples_it_and_checks_it(plenty):
+    data, _ = plenty
+    fit = popfit.fit(SITES | {"method": {"name": "mcmc", "chains": 4, "warmup": 60, "iterations": 100}}, data=data)
+    mu, omega = (grid.ravel() for grid in np.meshgrid(np.linspace(1, 4, 16), np.linspace(0.1, 2, 16)))
+    density = np.exp([true_loglik(data, *point) for point in zip(mu, omega, strict=True)]) * stats.norm.pdf(mu, 0, 5)
+    assert estimates(fit) == pytest.approx(np.average([mu, omega], axis=1, weights=density), abs=0.05)
+    assert (fit.likelihood, fit.details["laplace_check"]["verdict"]) == ("laplace", "fine")
+
+
+def test_the_check_reaches_the_long_tail_of_a_gamma_effect():
+    y = np.random.default_rng(1).negative_binomial(0.5, 0.2, 100)
+    parameters = {"b": {"random": "gamma(a, a / 2)"}, "a": {"start": 0.5, "min": 0}}
+    spec = SITES | {"model": {"observe": {"y": "poisson(b)"}}, "parameters": parameters}
+    found = popfit.loglik(spec, data=pd.DataFrame({"site": range(100), "time": 1, "y": y}))
+    assert found.loglik == pytest.approx(stats.nbinom.logpmf(y, 0.5, 0.2).sum(), abs=3 * found.loglik_se)
+
+
 def test_the_check_measures_how_far_the_estimates_are_moved():
     data = counts(300, -2, 1.5)
     fit = popfit.fit(SITES | {"method": QUICK | {"name": "laplace"}}, data=data)

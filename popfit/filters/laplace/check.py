@@ -83,8 +83,8 @@ class LaplaceCheck:
     def warnings(self, remedy: str) -> list[ResultWarning]:
         if self.verdict == "unknown":
             cause = (
-                f"Laplace's approximation could not be checked: with {self.particles:,} particles, its error is known "
-                f"only to within {amount(2 * self.error_se)}, from as few as {self.effective_size:.0f} that count."
+                f"Laplace's approximation could not be checked: of {self.particles:,} particles drawn from it, as few "
+                f"as {self.effective_size:.0f} count, so its error is too uncertain to judge."
             )
             return [ResultWarning("laplace-unchecked", f"{cause} It may be poor. {remedy}")]
         if self.verdict == "fine":

@@ -36,7 +36,7 @@ from popfit.spec.problem import Problem, Series
 BATCHED_WORK = 10_000  # rows times the squared states of each part, past which one member fills a batch
 FEWEST_STEPS, MOST_STEPS = 2, 512  # of an ODE, to the rows' usual spacing
 SOLVED, ROUGHLY_SOLVED = 1e-3, 0.1  # what halving those steps may do to the log-likelihood
-FINAL_PARTICLES, STRIDE = 256, 8
+FINAL_PARTICLES, STRIDE = 128, 8
 
 
 class LaplaceFilter(ExactFilter):
@@ -174,6 +174,9 @@ class LaplaceFilter(ExactFilter):
         step = "The ODE is stiff or switches abruptly: simplify its fastest part, or smooth the switch."
         return coarse, [ResultWarning("coarse-dt", f"{cause} {step}")]
 
+    def for_sampling(self) -> LaplaceFilter:
+        return self.refined(self.problem.space.values)[0]
+
     def settings(self, values: np.ndarray) -> dict[str, Any]:
         return {"solver_steps": self._steps} if self.model.kind == "ode" else {}
 
@@ -197,23 +200,30 @@ class LaplaceFilter(ExactFilter):
         return [bundle for sweeps, pieces in pairs for bundle in bundled(self.problem.space, sweeps, pieces)]
 
     def final_states(self, values: np.ndarray, series: Series, size: int, seed: int) -> np.ndarray:
-        """Weighted particles, so the draws are of the model's own distribution and not of the approximation."""
-        rng, found = np.random.default_rng(seed), dict.fromkeys(self.model.tracked, np.full(size, np.nan))
+        return self.final_states_at(values[None], series, size, seed)
+
+    def final_states_at(self, draws: np.ndarray, series: Series, size: int, seed: int) -> np.ndarray:
+        """Weighted particles, so the states are of the model's own distribution and not of the approximation."""
+        rng, particles = np.random.default_rng(seed), max(FINAL_PARTICLES, size + -size % 4)
+        found = {name: np.full((len(draws), size), np.nan) for name in self.model.tracked}
         for bundle in self.once(self._all_rows, series):
-            (lanes, mode), stage = bundle.modes(values[None]), bundle.sweeps.stage
-            shape, natural = (
-                (1, len(bundle.pieces), 1, max(FINAL_PARTICLES, size + -size % 4)),
+            stage, count = bundle.sweeps.stage, len(bundle.pieces)
+            natural, at_once = (
                 Evaluator(stage.natural.values()),
+                max(most_stages(bundle.sweeps) // (bundle.stages * count), 1),
             )
-            with np.errstate(all="ignore"):
-                swarm = sample(bundle.sweeps, lanes, mode, shape, STRIDE, rng)
-            for k, (piece, log_weights) in enumerate(zip(bundle.pieces, swarm.log_weights[0, :, 0], strict=True)):
-                if mode.loglik[k] > -np.inf and log_weights.max() > -np.inf:
-                    chosen = rng.permutation(systematic(np.exp(log_weights - log_weights.max()), rng.random(), size))
-                    known = (*lanes.inputs[:, k], *swarm.states[:, 0, k, 0, chosen])
-                    states = natural(dict(zip((*stage.inputs, *stage.states), known, strict=True)))
-                    found |= zip(map(piece.part.own, stage.states), states, strict=True)
-        return np.array(np.broadcast_arrays(*found.values()))
+            for first in range(0, len(draws), at_once):
+                lanes, mode = bundle.modes(own := draws[first : first + at_once])
+                with np.errstate(all="ignore"):
+                    swarm = sample(bundle.sweeps, lanes, mode, (1, len(own) * count, 1, particles), STRIDE, rng)
+                for k, log_weights in enumerate(swarm.log_weights[0, :, 0]):
+                    if mode.loglik[k] > -np.inf and log_weights.max() > -np.inf:
+                        chosen = systematic(np.exp(log_weights - log_weights.max()), rng.random(), size)
+                        known = (*lanes.inputs[:, k], *swarm.states[:, 0, k, 0, rng.permutation(chosen)])
+                        states = natural(dict(zip((*stage.inputs, *stage.states), known, strict=True)))
+                        for name, state in zip(stage.states, states, strict=True):
+                            found[bundle.pieces[k % count].part.own(name)][first + k // count] = state
+        return np.reshape([*found.values()], (len(found), -1))
 
     def _decoded(
         self, values: np.ndarray, all_series: Sequence[Series], seed: int, residuals: bool, filtering: bool = True

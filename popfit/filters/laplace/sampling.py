@@ -4,7 +4,7 @@ The backward sweep gives each stage's latents the normal distribution u = mode +
 given the change d in the states before it. A path drawn so has a weight w = p(u, y) / q(u), whose mean is the
 likelihood (Shephard and Pitt 1997). On a long series the weights spread, so particles are resampled on the way, by w
 times exp(-v'd - d'V d / 2), the approximation's own forecast of the later rows (Guarniero and others 2017). The
-estimate stays unbiased, and for a linear Gaussian model every weight is the same.
+estimate stays unbiased.
 
 Several sets of values share their random numbers and their ancestors, so the differences between their errors are
 known far better than the errors are.
@@ -21,6 +21,7 @@ from popfit.engines.scan import Arrays
 from popfit.filters.laplace.newton import Mode
 from popfit.filters.laplace.sweeps import LaneTables, Sweeps
 
+REACH = 0.15  # shared among the latents, so that the weights spread no more for many than for one
 MOST_NOISES = 2_000_000  # that are held at once
 
 
@@ -54,6 +55,9 @@ def sample(
         half = rng.standard_normal((last - first, m, 1, *shape[1:3], shape[3] // 2))
         noise = np.empty((last - first, m, *shape))
         noise[..., ::2], noise[..., 1::2] = half, -half  # mirrored pairs cancel the effect of skewness
+        for k in sweeps.stage.random_starts if first == 0 else ():
+            noise[0, k], log_ratio = _far_reaching(shape[1:], len(sweeps.stage.random_starts), rng)
+            cost -= log_ratio
         own = [*(table[first:last] for table in tables), noise.reshape(-1, m, count)]
         carried, _ = sweeps.scan(_draw, [])([x.reshape(n, -1), cost.ravel()], [inputs], own)
         x, cost = carried[0].reshape(n, *shape), carried[1].reshape(shape)
@@ -66,6 +70,19 @@ def sample(
             x, cost = _resampled(x, cost, twisted, rng)
     log_weights = mode.path.cost[:columns].reshape(*shape[:2], 1, 1) - cost
     return Swarm(x, np.where(np.isfinite(log_weights), log_weights, -np.inf), float(fewest))
+
+
+def _far_reaching(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Stratified noise e = z + c z^3 for one of so many latents, and the log of the normal density over its own.
+
+    A random effect that few counts inform has a tail far longer than the normal's, which would miss it in silence.
+    """
+    from scipy.special import ndtri
+
+    strata = rng.permuted(np.broadcast_to(np.arange(shape[-1]), shape), axis=-1)
+    z, c = ndtri((strata + rng.random(shape)) / shape[-1]), REACH / np.sqrt(count)
+    noise = z + c * z**3
+    return noise, (z * z - noise * noise) / 2 + np.log1p(3 * c * z * z)
 
 
 def _draw(sweeps: Sweeps, *arrays: Any) -> tuple[Arrays, Arrays]:

@@ -86,6 +86,7 @@ class SmoothStage:
     guesses: tuple[Expr, ...]  # the coordinates at which a row's values are as expected; NaN where it does not say
     centres: tuple[Expr, ...]  # the latents to start a search from
     simulated: tuple[Expr, ...]  # F with the model's own draws in it, and no regard to the row
+    random_starts: tuple[int, ...]  # the latents of the start's own draws, such as random effects
     has_wild_rows: bool  # whether a value may be an outlier, so that a path which follows the rows can mislead
 
     @property
@@ -214,6 +215,7 @@ def build_stage(model: Model) -> SmoothStage:
         guesses=tuple(guesses.get(state, NAN) for state in model.states),
         centres=_centres(model, latents, start_latents, to_row),
         simulated=tuple(staged(s, _with_draws(first[s], start_latents), plain[s]) for s in model.states),
+        random_starts=tuple(k for k, cost in enumerate(start_costs) if cost is not ZERO),
         has_wild_rows=any(is_mixture(e) or distribution_of(e).name == "student_t" for e in model.observe.values()),
     )
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from popfit.engines.interface import EngineName
-from popfit.errors import ComputationError
+from popfit.errors import ComputationError, PopfitError
 from popfit.filters.base import ExactFilter
 from popfit.filters.laplace.check import WANTED_SE, LaplaceCheck, check_laplace
 from popfit.filters.laplace.filter import LaplaceFilter
@@ -95,6 +96,15 @@ def add_check(result: Result, check: LaplaceCheck, instead: str) -> None:
     result.warnings += check.warnings(remedy)
 
 
+def check_posterior(result: Result, laplace: LaplaceFilter, draws: np.ndarray) -> None:
+    """Marks a posterior's likelihood as Laplace's, and checks it at the mean and at some draws."""
+    problem, result.likelihood = laplace.problem, "laplace"
+    centre = draws[-1] if result.loglik is None else values_of(result, problem.space)
+    refined, warnings = laplace.refined(centre)
+    result.warnings += warnings
+    add_check(result, check_laplace(refined, centre, draws=draws), "" if particle_objection(problem) else "pmcmc")
+
+
 class LaplaceOrParticles(Laplace):
     """What `auto` takes: Laplace's approximation where its check passes, and particles where it does not.
 
@@ -138,11 +148,12 @@ class LaplaceOrParticles(Laplace):
                 raise
             return by_particles()
         sound = result.converged is not False and check.error_is_known
-        if not has_choice or (sound and (check.estimates_hold or self._collapse(result, runner))):
-            return _corrected(result, check)
-        result = by_particles()
-        result.details["laplace_check"] = check.details("replaced")
-        return result
+        with contextlib.suppress(PopfitError):  # where particles fail too, the approximation stands, with its warning
+            if has_choice and not (sound and (check.estimates_hold or self._collapse(result, runner))):
+                result = by_particles()
+                result.details["laplace_check"] = check.details("replaced")
+                return result
+        return _corrected(result, check)
 
     def _collapse(self, result: Result, runner: Runner) -> bool:
         """Whether a plain particle filter is useless at the estimates, so that a slight bias is the lesser evil."""

@@ -4,8 +4,8 @@ The chains move on the working scale z, where the posterior of theta(z) has the 
 
     log L(theta) + log prior(theta) + log |d theta / d z|,
 
-with L from the Kalman filter, the grid filter or the skeleton. Where L has a gradient that is cheap for a batch, they
-are those of bayes/hamiltonian.py; elsewhere those of bayes/metropolis.py.
+with L from the Kalman filter, the grid filter, the skeleton or Laplace's approximation. Where L has a gradient that is
+cheap for a batch, they are those of bayes/hamiltonian.py; elsewhere those of bayes/metropolis.py.
 """
 
 from __future__ import annotations
@@ -17,21 +17,25 @@ from pydantic import Field
 
 from popfit.errors import InputError, ResultWarning, amount
 from popfit.filters.base import ExactFilter
+from popfit.filters.laplace.filter import LaplaceFilter
 from popfit.methods.bayes.chains import ChainMethod, ChainOptions, Lengths
 from popfit.methods.bayes.density import LogPosterior
 from popfit.methods.bayes.hamiltonian_run import sample_by_gradients, usual_lengths
 from popfit.methods.bayes.metropolis import Chain, Target
 from popfit.methods.bayes.priors import require_priors
 from popfit.methods.estimates import values_of
+from popfit.methods.estimators.laplace import Laplace, check_posterior
 from popfit.methods.filter_choice import exact_choice, exact_filter, exact_objection
 from popfit.parallel import Runner
 from popfit.results import Result
 from popfit.spec.problem import Problem
 
+CHECKED_DRAWS = 16
+
 
 class McmcOptions(ChainOptions):
-    likelihood: Literal["kalman", "grid", "trajectory", "transition"] | None = Field(
-        None, description="Default: the exact one for the model. `trajectory` switches process noise off."
+    likelihood: Literal["kalman", "grid", "trajectory", "transition", "laplace"] | None = Field(
+        None, description="Default: the exact one, or else laplace. `trajectory` switches process noise off."
     )
     sampler: Literal["auto", "hamiltonian", "metropolis"] = Field(
         "auto",
@@ -55,7 +59,7 @@ class ExactTarget(Target):
 
 
 class Mcmc(ChainMethod[ExactTarget]):
-    """The posterior from an exact likelihood: Kalman, grid or trajectory."""
+    """The posterior from a likelihood with no Monte Carlo error: Kalman, grid, trajectory or Laplace."""
 
     name = "mcmc"
     likelihood_sentence = "The likelihood was computed without Monte Carlo error."
@@ -67,7 +71,7 @@ class Mcmc(ChainMethod[ExactTarget]):
 
     def __init__(self, problem: Problem, options: McmcOptions) -> None:
         super().__init__(problem, options)
-        self.likelihood = options.likelihood or exact_choice(problem, at_any_cost=True) or ""
+        self.likelihood = options.likelihood or exact_choice(problem, at_any_cost=True) or Laplace.name
         self.process_noise = self.likelihood != "trajectory"
         if reason := exact_objection(self.likelihood, problem):
             raise InputError(
@@ -81,15 +85,16 @@ class Mcmc(ChainMethod[ExactTarget]):
         stated = problem.method.get("name") == cls.name and problem.method.get("likelihood")
         return (
             None
-            if stated or exact_choice(problem, at_any_cost=True)
+            if stated or exact_choice(problem, at_any_cost=True) or not exact_objection(Laplace.name, problem)
             else "it has no exact likelihood (`likelihood: trajectory` would use its skeleton)"
         )
 
     @classmethod
     def sentences(cls, problem: Problem, result: Result) -> tuple[str, str]:
+        likelihood = (Laplace if result.likelihood == Laplace.name else cls).likelihood_sentence
         if result.details.get("sampler") != "hamiltonian":
-            return super().sentences(problem, result)
-        return cls.likelihood_sentence, (
+            return likelihood, cls.search_sentence
+        return likelihood, (
             "The posterior was sampled by Hamiltonian Monte Carlo (Neal 2011), alternating with independence "
             "proposals (Tierney 1994). The step size and a dense metric were fixed after a warm-up."
         )
@@ -138,6 +143,8 @@ class Mcmc(ChainMethod[ExactTarget]):
         return ExactTarget(self._exact().refined(self.space.natural(point), tuned)[0])
 
     def loglik(self, values: np.ndarray, runner: Runner) -> Result:
+        if self.likelihood == Laplace.name:
+            return Laplace(self.problem, Laplace.Options()).loglik(values, runner)
         exact, warnings = exact_filter(self.problem, self.likelihood, 1).refined(values)
         if (loglik := float(exact.loglik(values[None])[0])) == -np.inf:
             raise exact.failure(values)
@@ -146,10 +153,12 @@ class Mcmc(ChainMethod[ExactTarget]):
         )
 
     def _add_loglik(self, result: Result, exact: ExactFilter) -> None:
-        """Add the log-likelihood at the posterior mean."""
+        """Add the log-likelihood at the posterior mean, and check one that is an approximation."""
         loglik = float(exact.loglik(values_of(result, self.space)[None])[0])
         result.loglik, result.likelihood = loglik if np.isfinite(loglik) else None, "exact"
         result.details["filter"] = self.likelihood
+        if isinstance(exact, LaplaceFilter):
+            check_posterior(result, exact, self.parameter_draws(result, CHECKED_DRAWS, 0).values)
 
     def finish(self, result: Result, target: ExactTarget, chains: list[Chain], runner: Runner) -> None:
         """Add the log-likelihood, and check at a few draws a grid that was refined at the posterior's centre."""
