@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from engines.rigs import ENGINES
 from filters.references import NA, problem_of
+from scipy import stats
 
 import popfit
 from popfit.filters.trajectory.filter import SquaresFilter, TrajectoryFilter
@@ -134,3 +135,9 @@ def test_a_wrong_gradient_does_not_change_a_fit(monkeypatch, spoil):
     estimates, covariance = cases.line_answer(cases.line_data())
     assert cases.numbers(fit, "estimate") == pytest.approx(estimates, rel=1e-4)
     assert cases.numbers(fit, "se") == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-3)
+
+
+def test_a_fit_with_nothing_free_needs_no_gradient():
+    data = cases.line_data()
+    fit = popfit.fit(cases.line_spec(parameters={"a": {"fixed": 2}, "b": {"fixed": 0.5}}), data=data)
+    assert fit.loglik == pytest.approx(stats.norm(2 + 0.5 * data["time"]).logpdf(data["y"]).sum())

@@ -21,7 +21,7 @@ def checked(objective: Loglik, point: np.ndarray) -> Loglik:
 
     A filter that does not batch is not checked: its nodes move with the parameters, so its values are less smooth.
     """
-    if not (objective.has_gradient and objective.batches):
+    if not (objective.has_gradient and objective.batches and len(point)):
         return objective
     steps = STEP * objective.scale(point)
     loglik, gradient = objective.value_and_gradient(point)
