@@ -161,7 +161,8 @@ class _Typesetter(Tokens):
         if self.accept("("):
             inner = self.expression(0)
             self.close()
-            return inner
+            is_comparison = inner.binding == BINDING["<"]  # (a < b) < c is not the chain a < b < c
+            return inner._replace(binding=inner.binding - is_comparison)
         kind = self.kind
         if kind in ("sign", "end"):
             raise InputError("an operand is missing")

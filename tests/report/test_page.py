@@ -13,6 +13,8 @@ import popfit
 from popfit.errors import InputError, ResultWarning
 from popfit.methods import METHODS
 from popfit.methods.references import BIBLIOGRAPHY
+from popfit.model.evaluate import evaluate
+from popfit.model.parser import parse
 from popfit.report.bounds import readable
 from popfit.report.mathml import formula
 from popfit.report.methods_section import paragraph, references
@@ -53,6 +55,33 @@ def flat(element):
 )
 def test_mathematics_keeps_the_meaning_of_the_text(text, expected):
     assert flat(ElementTree.fromstring(formula(text).row)) == expected
+
+
+def as_read(element):
+    """The text that a reader would type for this MathML. Only fractions, powers and roots group without brackets."""
+    parts = [as_read(child) for child in element]
+    layouts = {"mfrac": "(({})/({}))", "msup": "({}^({}))", "mspace": "*"}
+    if element.tag == "msqrt":
+        return f"sqrt({''.join(parts)})"
+    text = {"⋅": "*", "mod": " % ", "=": "=="}.get(element.text, f" {element.text or ''} ")
+    return layouts[element.tag].format(*parts) if element.tag in layouts else text + "".join(parts)
+
+
+def random_expression(rng, depth):
+    if not depth:
+        return rng.choice(["a", "b", "long", "2", "2.5e1"])
+    form = rng.choice(
+        [*(f"{{}} {sign} {{}}" for sign in ("+", "-", "*", "/", "^", "%", "<", "and")), "-{}", "sqrt({})"]
+    )
+    parts = [random_expression(rng, rng.integers(depth)) for _ in range(2)]
+    return form.format(*(f"({part})" if rng.random() < 0.5 else part for part in parts))
+
+
+def test_random_expressions_read_back_with_their_value():
+    rng, values = np.random.default_rng(1), {"a": 0.7, "b": 1.9, "long": 3.3}
+    for text in (str(random_expression(rng, 4)) for _ in range(400)):
+        read = as_read(ElementTree.fromstring(formula(text).row))
+        assert evaluate(parse(read), values) == pytest.approx(evaluate(parse(text), values), nan_ok=True), text
 
 
 def test_an_indexed_model_is_set_by_template():

@@ -22,7 +22,7 @@ EDGE = 0.06  # around the figure
 GAP = 0.06  # between two texts
 TICK = 5 / 72  # from an axis to its numbers
 TIME_MARGIN = 0.025  # of the span of the times, at each end
-BETWEEN_COLUMNS, BETWEEN_ROWS = 0.2, 0.12
+BETWEEN_COLUMNS, BETWEEN_ROWS = 0.28, 0.12
 LEGEND_HANDLE, LEGEND_LINE = 4.8 * SMALL_TEXT / 72, 1.55 * SMALL_TEXT / 72  # with the space around them
 
 
@@ -103,7 +103,6 @@ def _side_margins(cells: list[_Cell], heights: np.ndarray, columns: int) -> tupl
         ax.yaxis.label.set_x((numbers[column] + GAP) * (1 if _on_right(ax) else -1))
         if _on_right(ax):
             lefts[column], rights[column] = 0.0, numbers[column] + words[column] + EDGE
-    rights[-1] = max(rights[-1], BETWEEN_COLUMNS + 2 * EDGE)
     return lefts, rights
 
 
@@ -129,20 +128,27 @@ def _spaced_ticks(axis: Axis, length: float) -> list[str]:
     ticks, scale = np.asarray(axis.get_majorticklocs(), dtype=float), axis.get_transform()
     start, end = scale.transform(np.asarray(axis.get_view_interval()))
     places = length * (scale.transform(ticks) - start) / (end - start)
-    visible = (places > -1e-6) & (places < length + 1e-6)
-    for stride in range(1, len(ticks) + 1):
-        first = int(np.argmin(np.abs(ticks[visible]))) % stride if visible.any() else 0  # so that 0 stays
-        kept = np.flatnonzero(visible)[first::stride]
-        formatter = axis.get_major_formatter()
-        texts = formatter.format_ticks(ticks[kept].tolist()) if stride > 1 else formatter.format_ticks(ticks.tolist())
-        texts = texts if stride > 1 else [texts[k] for k in kept]
-        across = axis is axis.axes.xaxis
-        sizes = np.array([width_of(text, SMALL_TEXT) + GAP if across else SMALL_TEXT / 72 for text in texts])
-        if (np.abs(np.diff(places[kept])) >= (sizes[1:] + sizes[:-1]) / 2).all():
-            if stride > 1:
+    visible = np.flatnonzero((places > -1e-6) & (places < length + 1e-6))
+
+    def written(kept: np.ndarray) -> tuple[list[str], np.ndarray]:
+        """The texts of these ticks, and how far each reaches to either side."""
+        texts = axis.get_major_formatter().format_ticks(ticks[kept].tolist()) if len(kept) else []
+        is_across = axis is axis.axes.xaxis
+        return texts, np.array(
+            [width_of(text, SMALL_TEXT) + GAP if is_across else SMALL_TEXT / 72 for text in texts]
+        ) / 2
+
+    _, reach = written(visible)
+    overhang = reach - np.minimum(places[visible], length - places[visible])
+    within = visible[overhang <= (BETWEEN_COLUMNS + TICK + GAP) / 2]  # the others could touch the next panel's
+    for stride in range(1, len(within) + 1):
+        kept = within[int(np.argmin(np.abs(ticks[within]))) % stride :: stride]  # so that 0 stays
+        texts, reach = written(kept)
+        if (np.abs(np.diff(places[kept])) >= reach[1:] + reach[:-1]).all():
+            if len(kept) < len(visible):
                 axis.set_major_locator(ticker.FixedLocator(ticks[kept].tolist()))
             return texts
-    return []
+    return written(visible)[0]
 
 
 def _add_legend(figure: StyledFigure) -> float:
