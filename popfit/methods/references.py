@@ -23,6 +23,7 @@ BIBLIOGRAPHY = """
 - Ionides, Ning and Wheeler (2024). An iterated block particle filter for inference on coupled dynamic systems with shared and unit-specific parameters. *Statistica Sinica* 34, 1241–1262.
 - Kitagawa (1987). Non-Gaussian state-space modeling of nonstationary time series. *Journal of the American Statistical Association* 82, 1032–1041. [doi:10.1080/01621459.1987.10478534](https://doi.org/10.1080/01621459.1987.10478534)
 - Liu and West (2001). Combined parameter and state estimation in simulation-based filtering. In *Sequential Monte Carlo Methods in Practice*, 197–223. Springer. [doi:10.1007/978-1-4757-3437-9_10](https://doi.org/10.1007/978-1-4757-3437-9_10)
+- Neal (2011). MCMC using Hamiltonian dynamics. In *Handbook of Markov Chain Monte Carlo*, 113–162. Chapman and Hall/CRC. [doi:10.1201/b10905-6](https://doi.org/10.1201/b10905-6)
 - Nelder and Mead (1965). A simplex method for function minimization. *Computer Journal* 7, 308–313. [doi:10.1093/comjnl/7.4.308](https://doi.org/10.1093/comjnl/7.4.308)
 - Nocedal and Wright (2006). *Numerical Optimization*, 2nd edition. Springer. [doi:10.1007/978-0-387-40065-5](https://doi.org/10.1007/978-0-387-40065-5)
 - Patterson and Thompson (1971). Recovery of inter-block information when block sizes are unequal. *Biometrika* 58, 545–554. [doi:10.1093/biomet/58.3.545](https://doi.org/10.1093/biomet/58.3.545)
@@ -30,6 +31,7 @@ BIBLIOGRAPHY = """
 - Rebeschini and van Handel (2015). Can local particle filters beat the curse of dimensionality? *Annals of Applied Probability* 25, 2809–2866. [doi:10.1214/14-AAP1061](https://doi.org/10.1214/14-AAP1061)
 - Skaug and Fournier (2006). Automatic approximation of the marginal likelihood in non-Gaussian hierarchical models. *Computational Statistics & Data Analysis* 51, 699–709.
 - Storn and Price (1997). Differential evolution: a simple and efficient heuristic for global optimization over continuous spaces. *Journal of Global Optimization* 11, 341–359. [doi:10.1023/A:1008202821328](https://doi.org/10.1023/A:1008202821328)
+- Tierney (1994). Markov chains for exploring posterior distributions. *Annals of Statistics* 22, 1701–1728. [doi:10.1214/aos/1176325750](https://doi.org/10.1214/aos/1176325750)
 - Venzon and Moolgavkar (1988). A method for computing profile-likelihood-based confidence intervals. *Applied Statistics* 37, 87–94. [doi:10.2307/2347496](https://doi.org/10.2307/2347496)
 - Wood (2010). Statistical inference for noisy nonlinear ecological dynamic systems. *Nature* 466, 1102–1104. [doi:10.1038/nature09319](https://doi.org/10.1038/nature09319)
 - Zucchini, MacDonald and Langrock (2016). *Hidden Markov Models for Time Series: An Introduction Using R*, 2nd edition. Chapman and Hall/CRC. [doi:10.1201/b20790](https://doi.org/10.1201/b20790)

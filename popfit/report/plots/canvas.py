@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from popfit.report.plots.ticks import calendar_dates, plain_numbers, whole_numbe
 
 MOST_PANELS, MOST_MULTIPLES = 24, 48
 LABELS = "@labels"  # a table with this column holds one quantity, for many labels or series
-Panels = Iterator[tuple[Axes, pd.DataFrame]]
+Panels = list[tuple[Axes, pd.DataFrame]]
 
 
 def grid(heights: Sequence[float], widths: Sequence[float], width: float = PAGE_WIDTH) -> tuple[StyledFigure, Any]:
@@ -52,10 +52,10 @@ def panels(count: int, wide: bool = True, small: bool = False) -> tuple[StyledFi
     return figure, [panel(figure, cells[k]) for k in range(shown)]
 
 
-def groups_of(table: pd.DataFrame, *keys: str) -> list[pd.DataFrame]:
-    """The rows of each series and each value of the keys."""
+def groups_of(table: pd.DataFrame, *keys: str) -> Any:
+    """The table grouped by series and by the keys."""
     present = [key for key in ("series", *keys) if key in table and pd.api.types.is_string_dtype(table[key])]
-    return [part for _, part in table.groupby(present, sort=False)] if present else [table]
+    return table.groupby(present or np.zeros(len(table)), sort=False)
 
 
 def add_title(ax: Axes, part: pd.DataFrame) -> None:
@@ -67,10 +67,11 @@ def add_title(ax: Axes, part: pd.DataFrame) -> None:
 def by_group(table: pd.DataFrame, *keys: str, wide: bool = True) -> tuple[StyledFigure, Panels]:
     """A panel for each series and each value of the keys."""
     groups = groups_of(table, *keys)
-    figure, axes = panels(len(groups), wide, small=LABELS in table)
-    for ax, part in zip(axes, groups, strict=False):
+    figure, axes = panels(groups.ngroups, wide, small=LABELS in table)
+    shown = [(ax, part) for ax, (_, part) in zip(axes, groups, strict=False)]
+    for ax, part in shown:
         add_title(ax, part)
-    return figure, zip(axes, groups, strict=False)
+    return figure, shown
 
 
 def has_dates(part: pd.DataFrame) -> bool:

@@ -35,10 +35,10 @@ def by_quantity(table: pd.DataFrame) -> tuple[list[pd.DataFrame], list[str]]:
     bases = table[column].map({name: base_of(name) for name in names})
     labels = table[column].map({name: name.removeprefix(base_of(name))[1:-1].replace(",", ", ") for name in names})
     plain = table[labels == ""]
-    together = len(plain) > 0 and ("series" not in table or len(groups_of(plain, column)) <= MOST_TOGETHER)
+    together = len(plain) > 0 and ("series" not in table or groups_of(plain, column).ngroups <= MOST_TOGETHER)
     apart = table.assign(**{LABELS: labels})[(labels != "") | (not together)]
     parts = [plain] * together + [part for _, part in apart.groupby(bases, sort=False)]
-    panels = np.cumsum([min(len(groups_of(part, column)), MOST_MULTIPLES) for part in parts])
+    panels = np.cumsum([min(groups_of(part, column).ngroups, MOST_MULTIPLES) for part in parts])
     shown = min(int(np.searchsorted(panels, MOST_IN_ALL, side="right")), MOST_FIGURES)
     missing = [base_of(part[column].iloc[0]) for part in parts[shown:]]
     return parts[:shown], [f"There is no figure of {listing(missing, 8)}"] if missing else []

@@ -90,12 +90,13 @@ def decoding(result: Result, description: Description) -> StyledFigure:
     or a logit is transformed back. A strip beneath a state shows any decodings that differ from its smoothed mean:
     filtered (given the data so far), the likeliest path (Viterbi), and each time's likeliest value (local)."""
     table = result.tables["states"]
-    parts = [on_own_years(result, part) for part in groups_of(table, "state")]
-    if LABELS in table or len(parts) > MOST_COMPARED or table["time"].nunique() == 1:
-        figure, groups = by_group(pd.concat(parts), "state")
-        for ax, part in groups:
-            _draw_smoothed(ax, result, description, part, ["smoothed mean"])
+    groups = groups_of(table, "state")
+    if LABELS in table or groups.ngroups > MOST_COMPARED or table["time"].nunique() == 1:
+        figure, shown = by_group(table, "state")
+        for ax, part in shown:
+            _draw_smoothed(ax, result, description, on_own_years(result, part), ["smoothed mean"])
         return figure
+    parts = [on_own_years(result, part) for _, part in groups]
     comparisons = [_compared(part, description.scales.get(part["state"].iloc[0])) for part in parts]
     heights = [2.6 if len(parts) == 1 else 1.5, 1.0]
     figure, cells = grid([height for each in comparisons for height in heights[: 1 + bool(each.lines)]], [1])
