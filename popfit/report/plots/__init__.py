@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -93,13 +95,26 @@ def draw_all(result: Result, formats: Sequence[str]) -> Iterator[tuple[str, str,
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     for name, plot, make in _planned(result):
         try:
-            figure = make()
-            images = {kind: _image(figure, kind) for kind in dict.fromkeys(["png", *formats])} if figure else {}
+            with _collector_paused():
+                figure = make()
+                images = {kind: _image(figure, kind) for kind in dict.fromkeys(["png", *formats])} if figure else {}
         except _UNDRAWABLE as error:
             result.warnings.append(_failure(name, plot, error))
             continue
         if images:
             yield name, " ".join((plot.draw.__doc__ or "").split()), images
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A figure is many small objects that all stay alive, and searching them for garbage slows its making."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _failure(name: str, plot: Plot, error: Exception) -> ResultWarning:
