@@ -23,7 +23,7 @@ from popfit.spec.support import check_support
 ROOT = Path(__file__).parents[2]
 PAGES = {
     name: (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
-    for name in ("spec", "model-language", "indices", "data-files", "limits")
+    for name in ("spec", "model-language", "built-in-models", "indices", "data-files", "limits")
 }
 EXAMPLES = {
     f"{name} {number}": text
@@ -56,7 +56,7 @@ def test_every_function_and_distribution_is_documented():
 @pytest.mark.parametrize("name", builtin_names())
 def test_every_builtin_is_documented(name):
     written = read_document(builtin_path(name).read_bytes(), name).value
-    assert not unnamed([name, *written["parameters"], *written.get("flows", ())], "model-language")
+    assert not unnamed([name, *written["parameters"], *written.get("flows", ())], "built-in-models")
 
 
 def test_every_limit_is_documented_with_its_figure():
@@ -74,6 +74,6 @@ def test_the_examples_run(name, tmp_path):
         problem = load(tmp_path / "spec.yaml", needs_data=None)
         check_support(problem)
         assert not problem.warnings
-    if name.startswith(("model-language", "indices")):
+    if name.startswith(("model-language", "built-in-models", "indices")):
         simulated = popfit.simulate(tmp_path / "spec.yaml", states=True, set=["engine=numpy", "seed=1"], jobs=1)
         assert simulated.tables["simulations"].notna().all(axis=None)
