@@ -41,6 +41,16 @@ def test_links_lead_to_files_and_the_makefile_runs_every_spec():
     assert {path.stem for path in ROOT.glob("specs/*.yaml")} <= named
 
 
+def test_links_lead_to_headings():
+    def anchors(path):
+        prose = re.sub(r"(?ms)^```.*?^```", "", path.read_text(encoding="utf-8"))
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", prose)}
+
+    for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", path.read_text(encoding="utf-8"))
+        assert not [(to, name) for to, name in links if name not in anchors(path.parent / (to or path.name))]
+
+
 def test_no_two_classes_share_a_name():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("popfit/**/*.py"))
     assert [name for name, count in Counter(re.findall(r"^class (\w+)", source, re.M)).items() if count > 1] == []
