@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 from popfit.methods.estimates import values_of
-from popfit.methods.estimators.if2 import If2, If2Options
+from popfit.methods.estimators.if2 import If2
 from popfit.methods.estimators.kalman import Kalman
+from popfit.methods.search.options import If2Options
 from popfit.parallel import Runner
 from popfit.results import Result
 from popfit.spec.load import load

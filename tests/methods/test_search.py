@@ -9,10 +9,11 @@ import pytest
 from cases import codes, numbers
 
 import popfit
-from popfit.methods.estimators.if2 import If2, If2Options
+from popfit.methods.estimators.if2 import If2
 from popfit.methods.search.ascent import Ascent, Goal
 from popfit.methods.search.contest import Contest, agree
 from popfit.methods.search.filters import EFFORTS, Filters
+from popfit.methods.search.options import If2Options
 from popfit.methods.search.peak import examine
 from popfit.methods.search.schedule import default_sds
 from popfit.parallel import Runner

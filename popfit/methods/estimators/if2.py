@@ -7,47 +7,43 @@ parameters, and one size cannot suit every direction, so filters with no perturb
   O(p^2) filters, and assumes nothing of the rows.
 - Any other is climbed by Fisher scoring (search/contest.py), with O(p) filters a round.
 
-A fit has converged if independent searches agree and a local check finds no rise. The intervals are those of
-monte_carlo/intervals.py.
+A fit has converged if independent searches agree and a local check finds no rise (search/verdict.py). The intervals are
+those of monte_carlo/intervals.py.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from pydantic import Field
 
-from popfit.errors import ResultWarning, amount
 from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
 from popfit.filters.particle.system import particle_engine, particle_work
 from popfit.methods.estimates import add_uncertainty
 from popfit.methods.exact.objective import bounded_coordinates
 from popfit.methods.exact.starts import choose_starts
-from popfit.methods.intervals.options import IntervalOptions
 from popfit.methods.monte_carlo.evolution_strategy import NoisyLoglik
 from popfit.methods.monte_carlo.intervals import add_default_intervals, integrating_sd
 from popfit.methods.monte_carlo.iterated_filtering import IteratedFilter, Iterations
-from popfit.methods.monte_carlo.particle import ParticleMethod, ParticleOptions
+from popfit.methods.monte_carlo.particle import ParticleMethod
 from popfit.methods.monte_carlo.quadratic import (
     STREAM,
     Quadratic,
     contradicts,
     find_boundaries,
     fit_quadratic,
-    no_quadratic_warning,
     noise_warnings,
 )
-from popfit.methods.search.ascent import Goal, Round
+from popfit.methods.search.ascent import Goal
 from popfit.methods.search.ascents import new_ascent
-from popfit.methods.search.contest import Contest, agree, goals
-from popfit.methods.search.filters import EFFORTS, Effort, EffortName, Filters, filters_in_a_round, work_of_a_particle
+from popfit.methods.search.contest import Contest, goals
+from popfit.methods.search.filters import EFFORTS, Effort, Filters, filters_in_a_round, work_of_a_particle
 from popfit.methods.search.held import HeldSearch
+from popfit.methods.search.options import If2Options
 from popfit.methods.search.schedule import (
     Schedule,
     cooling_factors,
@@ -57,12 +53,19 @@ from popfit.methods.search.schedule import (
     leader,
     still_rising,
 )
-from popfit.methods.settings import ByParameter, by_coordinate
-from popfit.methods.tables import free_columns, joined
+from popfit.methods.search.tables import starts_table, traces_table
+from popfit.methods.search.verdict import (
+    MORE_EFFORT,
+    Searches,
+    count_agreeing,
+    disagreement_warnings,
+    no_lower,
+    shortfall_warnings,
+)
+from popfit.methods.settings import by_coordinate
 from popfit.model.expr import Expr
 from popfit.parallel import Runner, subseed
 from popfit.results import Result
-from popfit.spec.fields import Count, Positive, Repeats
 from popfit.spec.problem import Problem
 
 SEARCH_PARTICLES = 1000
@@ -74,47 +77,6 @@ SHORT_UNCOOLED, SHORT_COOLING, SHORT_BATCH, SHORT_PARTICLES = 30, 4, 2, 2000
 SCORING_SD, SCORING_WORK = 0.2, 4e7  # of one filter
 LARGE_SCORING_SD, LARGE_SCORING_WORK = 0.4, 3e8
 MOST_NOISE, MOST_SCORING_NOISE = 2.0, 4.0  # the sd of one filter that hides the peak from the quadratic, and scoring
-MORE_EFFORT = "Set method.effort to thorough, or raise method.particles."
-
-
-class If2Options(ParticleOptions, IntervalOptions):
-    effort: EffortName = Field(
-        "normal", description="Trades time for certainty, through the starts, the particles and the limit on work."
-    )
-    particles: Count | None = Field(
-        None, description="Default: 1,000 at first, and more as the search closes in, if the noise calls for it."
-    )
-    starts: Repeats | None = Field(
-        None, description="Searches, the first from the spec's values. Default: 2, 4 or 8, by the effort."
-    )
-    iterations: Repeats | None = Field(
-        None, description="Of iterated filtering. Default: no cooling until the likelihood stops rising, then 4 or 60."
-    )
-    perturbation: ByParameter = Field(
-        {},
-        description=(
-            "The random walk's sd on the working scale: a number, or one for each name. "
-            "Default: 0.4 / sqrt(rows), and 0.2 for initial values."
-        ),
-    )
-    cooling: Annotated[Positive, Field(le=1)] | None = Field(
-        None, description="What is left of the perturbations after 50 iterations. Default: a tenth at the end."
-    )
-    standard_errors: bool = Field(True, description="Measure the peak, for standard errors and a last step.")
-
-
-@dataclass
-class Searches:
-    """Where the searches stand. `point` is the estimate, and `scorer` the filter that suits it."""
-
-    ends: np.ndarray
-    scores: list[LoglikEstimate]
-    point: np.ndarray
-    scorer: ParticleFilter
-    at_peak: bool  # by the local check
-    too_noisy: LoglikEstimate | None = None  # the score whose scatter hides the peak
-    quadratic: Quadratic | None = None
-    rounds: list[list[Round]] = field(default_factory=list)  # of each start's Fisher scoring
 
 
 class If2(ParticleMethod):
@@ -253,7 +215,8 @@ class If2(ParticleMethod):
             result.command, result.maximised, result.converged = "fit", True, True
             return result
         self._announce(runner)
-        starts, heat = self._starts(0.1 if earlier else 0.6, runner), 0.5 if earlier else 1.0
+        starts = self._starts(0.1 if earlier else 0.6, runner)
+        heat = 0.5 if earlier else 1.0  # multiplies the perturbations
         traces, cooling = self._iterated(starts, heat, runner)
 
         # The spec's own start competes with the ends, in case the searches have only made it worse.
@@ -267,7 +230,7 @@ class If2(ParticleMethod):
         scores = scorer.estimates(list(space.natural(candidates)), options.replicates, seed, runner)
         best = int(np.argmax([score.loglik for score in scores]))
         self.require_survivors(scorer, space.natural(candidates[best]), scores[best])
-        if only_iterated or (self.small and self._agreeing(scores[:-1]) >= self.effort.agreeing):
+        if only_iterated or (self.small and count_agreeing(scores[:-1]) >= self.effort.agreeing):
             searches = self._finish_by_quadratic(traces, candidates, scores, scorer, runner)
         else:
             searches = self._finish_by_scoring(candidates, scores, runner)
@@ -278,17 +241,13 @@ class If2(ParticleMethod):
             "iterations": len(cooling),
             "start_loglik": scores[-1].loglik,
             "start_loglik_se": scores[-1].se,
-            "at_best": self._agreeing(searches.scores),
+            "at_best": count_agreeing(searches.scores),
             "rounds": sum(map(len, searches.rounds)),
         }
-        result.tables["starts"] = self._starts_table(starts, searches.ends, searches.scores)
-        result.tables["traces"] = self._traces_table(traces, heat * cooling, searches.rounds, earlier)
+        result.tables["starts"] = starts_table(space, starts, searches.ends, searches.scores)
+        before = earlier.tables.get("traces") if earlier and earlier.method == self.name else None
+        result.tables["traces"] = traces_table(space, traces, heat * cooling, searches.rounds, before)
         return result
-
-    @staticmethod
-    def _agreeing(scores: list[LoglikEstimate]) -> int:
-        best = max(scores, key=lambda score: score.loglik)
-        return sum(agree(best, score) for score in scores)
 
     def _finish_by_quadratic(
         self,
@@ -303,7 +262,7 @@ class If2(ParticleMethod):
         best, best_search = int(logliks.argmax()), int(logliks[:-1].argmax())
         self._show(runner, logliks[best], candidates[best])
         levelled_off = not still_rising(traces[[best_search], :, 0], BATCH, margin=2.0)
-        at_peak = levelled_off and _no_lower(scores[best_search], scores[best])
+        at_peak = levelled_off and no_lower(scores[best_search], scores[best])
         searches = Searches(candidates[:-1], scores[:-1], candidates[best], scorer, at_peak)
         if scores[best].sd > MOST_NOISE:
             return replace(searches, too_noisy=scores[best], at_peak=False)
@@ -340,26 +299,14 @@ class If2(ParticleMethod):
         """The estimates, with their uncertainty and the verdict."""
         options, quadratic = self.options, searches.quadratic
         result = self.scored("fit", searches.scorer, self.space.natural(searches.point), 2 * options.replicates, runner)
-        agreeing = self._agreeing(searches.scores)
-        confirmed = agreeing >= self.effort.agreeing
+        confirmed = count_agreeing(searches.scores) >= self.effort.agreeing
         result.maximised, result.converged = True, searches.at_peak and confirmed
-        result.warnings += _disagreement(searches.scores)
+        result.warnings += disagreement_warnings(searches.scores)
         if quadratic is not None:
             result.warnings += noise_warnings(quadratic, MORE_EFFORT)
             add_uncertainty(result, self.problem, quadratic.curvature)
             self._add_intervals(result, quadratic, searches.scorer, runner)
-        if searches.too_noisy is not None:
-            lost = ", so there are no standard errors" * options.standard_errors
-            found = f"Single filters {searches.too_noisy.scatter}, which hides the peak's shape{lost}."
-            result.warnings.append(ResultWarning("noisy-likelihood", f"{found} {MORE_EFFORT}"))
-        if options.standard_errors and quadratic is None and searches.too_noisy is None:
-            result.warnings.append(no_quadratic_warning("raise method.particles, or try `popfit profile`."))
-        elif not result.converged:
-            found = "The search may have ended short of the peak."
-            if searches.at_peak:
-                found = f"Only {agreeing} of {len(searches.scores)} searches reached this peak, so it is unconfirmed."
-            remedy = "Look at traces.png, and go on with --from, or set method.effort to thorough."
-            result.warnings.append(ResultWarning("not-converged", f"{found} {remedy}"))
+        result.warnings += shortfall_warnings(searches, options.standard_errors, bool(result.converged))
         return result
 
     def _quadratic(
@@ -378,49 +325,18 @@ class If2(ParticleMethod):
         if contradicts(quadratic, refined.loglik, score.loglik):
             return None
         curvature = find_boundaries(loglik, quadratic, bounded, self.space.start)
-        return quadratic._replace(curvature=curvature if _no_lower(refined, score) else replace(curvature, point=end))
+        return quadratic._replace(curvature=curvature if no_lower(refined, score) else replace(curvature, point=end))
 
     def _add_intervals(self, result: Result, quadratic: Quadratic, scorer: ParticleFilter, runner: Runner) -> None:
         """Add the default intervals. Importance sampling averages noise away, so its filters may be smaller."""
-        enough = math.ceil(
-            scorer.particles * (quadratic.noise / integrating_sd(self.problem, quadratic.curvature)) ** 2
-        )
+        wanted_sd = integrating_sd(self.problem, quadratic.curvature)
+        enough = math.ceil(scorer.particles * (quadratic.noise / wanted_sd) ** 2)
         particles = min(max(enough, SEARCH_PARTICLES), scorer.particles)
         loglik = self._objective(scorer.resized(particles, scorer.shares), runner, "Finding the intervals")
         noisier = quadratic._replace(noise=quadratic.noise * math.sqrt(scorer.particles / particles))
         work = particle_work(self.problem, particles) if self.small else particles * work_of_a_particle(self.problem)
         work *= self.filter_cost
         add_default_intervals(result, self, loglik, noisier, work, independent=True)
-
-    def _starts_table(self, starts: np.ndarray, ends: np.ndarray, scores: list[LoglikEstimate]) -> pd.DataFrame:
-        space = self.space
-        columns = {
-            "start": np.arange(1, len(ends) + 1),
-            "loglik": [score.loglik for score in scores],
-            "loglik_se": [score.se for score in scores],
-        }
-        at_ends = free_columns(space, space.natural(ends))
-        return joined(columns, at_ends, free_columns(space, space.natural(starts), "_start"))
-
-    def _traces_table(
-        self, traces: np.ndarray, cooling: np.ndarray, rounds: list[list[Round]], earlier: Result | None
-    ) -> pd.DataFrame:
-        """A row for each start and iteration, after those of an earlier fit.
-
-        Its column `heat` is the cooling factor, and 0 in a round of Fisher scoring.
-        """
-        before = earlier.tables.get("traces") if earlier and earlier.method == self.name else None
-        done = 0 if before is None else int(before["iteration"].max())
-        parts = []
-        for k, trace in enumerate(traces):
-            designs = [past.design for past in rounds[k]] if rounds else []
-            rows = np.vstack([trace, *([design.loglik, *design.centre] for design in designs)])
-            heat = np.append(cooling, np.zeros(len(designs)))
-            columns = {"start": k + 1, "iteration": done + 1 + np.arange(len(rows)), "heat": heat, "loglik": rows[:, 0]}
-            parts.append(joined(columns, free_columns(self.space, self.space.natural(rows[:, 1:]))))
-        if before is not None:
-            parts.insert(0, before.reindex(columns=parts[0].columns))
-        return pd.concat(parts, ignore_index=True)
 
 
 class Particle(If2):
@@ -434,21 +350,3 @@ class Particle(If2):
 
 def _loglik(scorer: ParticleFilter, unit: tuple[np.ndarray, int]) -> float:
     return scorer.loglik(*unit)
-
-
-def _no_lower(one: LoglikEstimate, other: LoglikEstimate) -> bool:
-    """Whether one log-likelihood is as high as the other, to within their Monte Carlo error."""
-    se = np.nan_to_num(math.hypot(one.se, other.se), nan=1.0)
-    return bool(one.loglik > other.loglik - 0.1 - 3 * se)
-
-
-def _disagreement(ends: list[LoglikEstimate]) -> list[ResultWarning]:
-    """A warning if no second search came near the best one."""
-    if len(ends) < 2:
-        return []
-    best, second, *_ = sorted(ends, key=lambda end: -end.loglik)
-    gap, se = best.loglik - second.loglik, np.nan_to_num(math.hypot(best.se, second.se))
-    if gap < 3 + 3 * se:
-        return []
-    found = f"Only one of {len(ends)} starts reached the best log-likelihood; the next is {amount(gap, '.1f')} lower."
-    return [ResultWarning("several-peaks", f"{found} Go on with --from, or raise method.starts.")]
