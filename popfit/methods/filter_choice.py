@@ -20,7 +20,7 @@ from popfit.filters.kalman.linear_model import linear_model
 from popfit.filters.laplace.filter import LaplaceFilter
 from popfit.filters.laplace.stage import stage_objection
 from popfit.filters.particle.filter import ParticleFilter
-from popfit.filters.particle.system import particle_engine, particle_work
+from popfit.filters.particle.system import marginal_work, particle_engine
 from popfit.filters.trajectory.filter import TrajectoryFilter
 from popfit.filters.transition.filter import TransitionFilter
 from popfit.filters.transition.form import transition_objection
@@ -144,8 +144,7 @@ def decoding_filter(problem: Problem, repeated: bool, stated: int | None = None)
 
 def affordable_particles(problem: Problem, work: float) -> int:
     """The most particles that one filter may have for this much work."""
-    each = particle_work(problem, 1001) - particle_work(problem, 1000)
-    return int(min(work / each, 200_000))
+    return int(min(work / marginal_work(problem), 200_000))
 
 
 def enough_particles(

@@ -39,6 +39,16 @@ def particle_work(problem: Problem, particles: float, runs: float = 1) -> float:
     )
 
 
+def marginal_work(problem: Problem) -> float:
+    """The work that one more particle adds to a filter's steps."""
+    return particle_work(problem, 1001) - particle_work(problem, 1000)
+
+
+def two_figures(particles: float) -> int:
+    """A number of particles, rounded to two significant figures."""
+    return int(float(f"{particles:.1e}"))
+
+
 def particle_engine(problem: Problem, particles: float, runs: float = 1) -> EngineName:
     return choose_engine(problem.engine, particle_work(problem, particles, runs))
 

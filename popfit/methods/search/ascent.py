@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popfit.filters.particle.system import two_figures
 from popfit.methods.search.design import Design, floored, information
 
 # From (points, coordinates), a number of particles, and a label that selects the random numbers, to (points, rows).
@@ -31,6 +32,7 @@ LONGEST_AXIS = 0.75  # of a log or a logit; over more, a central difference says
 AT_CENTRE, AT_TRIAL = 4, 2  # filters
 LEAST_CURVATURE = 0.2  # as a share of the wanted one. It bounds a step along a flat axis, and that axis's growth
 MOST_LOPSIDED = 0.4
+LEAST_SIGNAL = 0.35  # the least share of Newton's step that is tried
 LONGEST_STEP, LONGEST_MOVE = 4.0, 1.5  # in axes, and in longest axes
 MOST_OVERSHOOT, SHORTENINGS = 2.0, 3  # an axis that is more times too long is shortened, up to so often
 GROWTH = 3.0  # of the particles, at most
@@ -65,6 +67,22 @@ class Round(NamedTuple):
         """Whether no rise stands out from the noise."""
         spread = math.sqrt(2 / len(self.design.centre))  # of r / n at the maximum, which is a mean of squares
         return self.rise < self.noise_rise * (2 + spread) + 0.1 and self.gain < 0.5 + self.design.noise
+
+
+def signal_share(rise: float, noise_rise: float) -> float:
+    """The share of r that is not noise, by which Newton's step is shrunk."""
+    return max(1 - noise_rise / max(rise, 1e-300), LEAST_SIGNAL)
+
+
+def expected_gains(
+    predicted: np.ndarray, bends: np.ndarray, observed: np.ndarray, error: float | np.ndarray
+) -> np.ndarray:
+    """Each step's gain, as the precision-weighted mean of the quadratic's prediction and what filters observed.
+
+    `error` is the variance of the observed gains. That of a prediction grows with its quadratic term, in `bends`.
+    """
+    doubt = (0.7 * bends + 0.1) ** 2
+    return np.asarray(predicted + (observed - predicted) * doubt / (doubt + error))
 
 
 class Ascent:
@@ -165,7 +183,7 @@ class Ascent:
                 return
 
     def _raise_particles(self, factor: float, goal: Goal) -> None:
-        wanted = int(float(f"{self.particles * factor:.1e}"))
+        wanted = two_figures(self.particles * factor)
         nearly_all = 1.3 * wanted > goal.particles
         self.particles = max(goal.particles if nearly_all else wanted, self.particles)
         self._level_rounds = 0
@@ -195,21 +213,23 @@ class Ascent:
         """Measures, and steps. Where the filters die at the point, it goes half way back and gives None."""
         design = self.measure(self.axes)
         if design is None:
-            self._last_step = self._last_step / 2
-            self.point = self.point - self._last_step
+            self._halve_last_step()
             return None
         curvature = floored(information([design]), LEAST_CURVATURE * design.wanted)
         inverse = np.linalg.inv(curvature)
         rise = float(design.gradient @ inverse @ design.gradient / 2)
         noise_rise = float(design.noise**2 * np.trace(inverse) / 4)
-        signal = max(1 - noise_rise / max(rise, 1e-300), 0.35)
-        step, gain = self._best_step(design, signal * design.gradient, curvature)
+        step, gain = self._best_step(design, signal_share(rise, noise_rise) * design.gradient, curvature)
         self._last_step, self.point = step, self.point + step
         self.axes = self._next_axes(design, curvature)
         self.rounds.append(Round(design, rise, noise_rise, gain))
         if self._learn is not None:
             self._learn(design.loglik, design.row_variances, design.particles)
         return self.rounds[-1]
+
+    def _halve_last_step(self) -> None:
+        self._last_step = self._last_step / 2
+        self.point = self.point - self._last_step
 
     def _best_step(self, design: Design, gradient: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, float]:
         """The best of several steps on the working scale, and its gain, judged by the quadratic and by filters."""
@@ -225,9 +245,9 @@ class Ascent:
         logliks = self.filters(points).sum(axis=1).reshape(len(steps), AT_TRIAL)
         observed = np.maximum(logliks - design.loglik, -1e6).mean(axis=1)
         bends = np.einsum("si,ij,sj->s", steps, curvature, steps) / 2
-        predicted, doubt = steps @ gradient - bends, (0.7 * bends + 0.1) ** 2
+        predicted = steps @ gradient - bends
         error = design.noise**2 * (1 / AT_TRIAL + 1 / design.replicates)
-        gains = predicted + (observed - predicted) * doubt / (doubt + error)
+        gains = expected_gains(predicted, bends, observed, error)
         best = int(gains.argmax())
         if gains[best] < -design.noise / 2:
             return np.zeros(len(gradient)), 0.0

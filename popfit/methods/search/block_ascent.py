@@ -29,6 +29,8 @@ from popfit.methods.search.ascent import (
     Ascent,
     Goal,
     Round,
+    expected_gains,
+    signal_share,
 )
 from popfit.methods.search.block_design import BlockDesign, Usage, block_information
 from popfit.methods.search.design import Design, floored
@@ -101,8 +103,7 @@ class BlockAscent(Ascent):
     def _round(self) -> Round | None:
         design = self._measure()
         if design is None:
-            self._last_step = self._last_step / 2
-            self.point = self.point - self._last_step
+            self._halve_last_step()
             return None
         units = np.sqrt(np.outer(design.wanted, design.wanted))
         curvature = floored(block_information([design]) / units, LEAST_CURVATURE) * units
@@ -110,8 +111,7 @@ class BlockAscent(Ascent):
         rise = float(design.gradient @ inverse @ design.gradient / 2)
         noise_rise = float(np.diag(inverse) @ (self.usage.users @ design.variances) / 4)
         noise_rise += NEGLIGIBLE_RISE * len(self.point)
-        signal = max(1 - noise_rise / max(rise, 1e-300), 0.35)
-        step, gain = self._two_part_step(design, signal * design.gradient, curvature)
+        step, gain = self._two_part_step(design, signal_share(rise, noise_rise) * design.gradient, curvature)
         self._last_step, self.point = step, self.point + step
         self.axes = self._turned_axes(design, curvature)
         self.rounds.append(Round(cast(Design, design), rise, noise_rise, max(gain - noise_rise, 0.0)))
@@ -137,17 +137,16 @@ class BlockAscent(Ascent):
             predicted = steps @ (gradient - curvature @ taken) - bends
             logliks = self.logliks(self.point + (taken + steps.sum(axis=1)) @ design.axes.T, AT_TRIAL)
             observed = (logliks - baseline) @ groups.T
-            doubt, error = (0.7 * bends + 0.1) ** 2, groups @ design.variances * 2 / AT_TRIAL
-            gains = predicted + (observed - predicted) * doubt / (doubt + error)
+            error = groups @ design.variances * 2 / AT_TRIAL
+            gains = expected_gains(predicted, bends, observed, error)
             best = gains.argmax(axis=0)
             accepted = gains.max(axis=0) > -np.sqrt(error) / 2
             for group in np.flatnonzero(accepted):
                 taken = taken + steps[best[group], group]
-            expected_gains = np.where(accepted, gains.max(axis=0), 0.0)
-            baseline, gain = (
-                baseline + expected_gains @ (groups / groups.sum(axis=1)[:, None]),
-                gain + expected_gains.sum(),
-            )
+            accepted_gains = np.where(accepted, gains.max(axis=0), 0.0)
+            spread_over_blocks = groups / groups.sum(axis=1)[:, None]
+            baseline = baseline + accepted_gains @ spread_over_blocks
+            gain += accepted_gains.sum()
         return design.axes @ taken, float(gain)
 
     def _within_reach(self, design: BlockDesign, steps: np.ndarray) -> np.ndarray:

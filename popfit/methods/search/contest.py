@@ -2,8 +2,9 @@
 
 The two best starts climb with few particles. The better goes on with many, until it is level. Then the others, in the
 order of their scores, climb until they come within Monte Carlo error of it or are level themselves. One that overtakes
-it takes its place. Once enough agree, a start climbs only if it is on another hill, and not too far down. No search
-uses another's point or axes, so their agreement is evidence. Last, the mean of their ends is tried.
+it takes its place. Once enough agree, a start climbs only if it may be near another local maximum, and is not too
+far below. No search uses another's point or axes, so their agreement is evidence. Last, the mean of their ends is
+tried.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfit.filters.particle.filter import LoglikEstimate
+from popfit.filters.particle.system import two_figures
 from popfit.methods.monte_carlo.quadratic import Quadratic
 from popfit.methods.search.ascent import Ascent, Goal
 from popfit.methods.search.ascents import new_ascent, peak_of
@@ -26,7 +28,7 @@ ROUGH_SHARE, CHEAP_SHARE = 0.3, 0.04  # of the most work for a round
 MOST_ROUNDS = 60  # of one stage of one search
 SAME_PEAK = 1.0  # a gap in log-likelihood that is no disagreement, even without Monte Carlo error
 HIDDEN_RISE = 0.3  # that noise may hide from the best search's last rounds together
-SAME_HILL = 10.0  # a fall that the best search's quadratic may predict for a point, beyond twice the one that is seen
+SAME_BASIN = 10.0  # a fall that the best search's quadratic may predict for a point, beyond twice the one that is seen
 REACH = 1.5  # a start is worth climbing if it is below the best by less than so many times what another has gained
 MOST_RISE = 1.0  # that the local check lets pass
 
@@ -40,9 +42,9 @@ def agree(best: LoglikEstimate, other: LoglikEstimate) -> bool:
 def goals(filters: Filters, effort: Effort, stated: int | None) -> tuple[Goal, Goal]:
     """The rough goal and the fine one. `stated` particles are used throughout."""
     rough, fine = (stated or particles_for(filters.problem, effort, share) for share in (ROUGH_SHARE, 1.0))
-    return Goal(ROUGH_NOISE * effort.noise, rough, 3), Goal(
-        FINE_NOISE * effort.noise, fine, effort.level_rounds, HIDDEN_RISE * effort.noise**2
-    )
+    rough_goal = Goal(ROUGH_NOISE * effort.noise, rough, 3)
+    fine_goal = Goal(FINE_NOISE * effort.noise, fine, effort.level_rounds, HIDDEN_RISE * effort.noise**2)
+    return rough_goal, fine_goal
 
 
 @dataclass
@@ -108,16 +110,16 @@ class Contest:
         return best - entrant.score.loglik < REACH * (best - self._second_start)
 
     def _elsewhere(self, entrant: Entrant) -> bool:
-        """Whether a search is far higher than the best one's quadratic would have it, and so may be on another hill."""
+        """Whether a search is far higher than the best one's quadratic predicts, as if near another maximum."""
         if not self.best.ascent.rounds:
             return False
         seen = max(self.best.score.loglik - entrant.score.loglik, 0.0)
-        return self.best.ascent.predicted_fall(entrant.ascent.point) > 2 * seen + SAME_HILL
+        return self.best.ascent.predicted_fall(entrant.ascent.point) > 2 * seen + SAME_BASIN
 
     def _pool(self) -> None:
         """Moves the best search to the mean of the finished ones' ends, if that is higher.
 
-        Searches come to rest on different sides of a gentle summit, so their mean is often nearer to it than any.
+        Searches come to rest on different sides of a flat maximum, so their mean is often nearer to it than any.
         """
         finished = [entrant.ascent.point for entrant in self.entrants if entrant.stage == 2]
         if len(finished) < 2:
@@ -179,7 +181,7 @@ class Contest:
         if (noise := ascent.noise_with(1)) is not None:
             finest = min((noise / (FINEST_NOISE * self.effort.noise)) ** 2, self._cheap)
             wanted = min(max((noise / self.fine.noise) ** 2, finest), self.fine.particles)
-            ascent.particles = max(ascent.particles, int(float(f"{wanted:.1e}")))
+            ascent.particles = max(ascent.particles, two_figures(wanted))
         with self.filters.runner.task(self._stage("Closing in from", entrant)):
             entrant.settled = self._climb(entrant, self.fine, share=0.7)
             self._score([entrant], ascent.particles)
@@ -217,14 +219,14 @@ class Contest:
 
     def quadratic(self) -> Quadratic | None:
         """The quadratic at the best search's end. If looking for it turns up a higher point, the search goes on."""
-        for last in (False, False, True):
+        for is_last_try in (False, False, True):
             if not self.best.ascent.rounds:
                 return None
             with self.filters.runner.task("Measuring the peak"):
                 peak = peak_of(self.best.ascent, checks=3 if self.filters.work < CHEAP_SHARE * self.effort.work else 1)
             if peak.higher is None:
                 break
-            if last or not self._may_work():
+            if is_last_try or not self._may_work():
                 self.best.settled = False
                 break
             self.best.ascent.point = peak.higher

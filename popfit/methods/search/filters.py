@@ -10,7 +10,7 @@ import numpy as np
 from popfit.filters.particle.allocation import allocate
 from popfit.filters.particle.blocks import partition, users_of
 from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
-from popfit.filters.particle.system import particle_work
+from popfit.filters.particle.system import marginal_work, two_figures
 from popfit.methods.search.block_design import Usage
 from popfit.parallel import Runner, subseed
 from popfit.spec.problem import Problem
@@ -46,8 +46,8 @@ EFFORTS: dict[EffortName, Effort] = {
 
 
 def work_of_a_particle(problem: Problem) -> float:
-    """The work that one more particle adds to a filter."""
-    return particle_work(problem, 1001) - particle_work(problem, 1000) + ROW_WORK * sum(map(len, problem.series))
+    """The work that one more particle adds to a filter, with its weighing and resampling."""
+    return marginal_work(problem) + ROW_WORK * sum(map(len, problem.series))
 
 
 def block_usage(problem: Problem) -> Usage | None:
@@ -70,7 +70,7 @@ def particles_for(problem: Problem, effort: Effort, share: float) -> int:
     """The particles with which a round of scoring takes this share of the most work that it may."""
     particles = share * effort.round_work / (filters_in_a_round(problem) * work_of_a_particle(problem))
     particles = min(particles, effort.particles * math.sqrt(share))
-    return max(int(float(f"{particles:.1e}")), FEWEST_PARTICLES)
+    return max(two_figures(particles), FEWEST_PARTICLES)
 
 
 class Filters:
