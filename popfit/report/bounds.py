@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from popfit.errors import ResultWarning, listing
 from popfit.model.evaluate import evaluate
-from popfit.model.parser import NAME
+from popfit.model.tokens import NAME
 from popfit.results import Estimate, Result
 from popfit.spec.problem import Problem
 

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 from popfit.errors import InputError, printable
 from popfit.model.distributions import DISTRIBUTIONS
-from popfit.model.parser import BINDING, NOT_BINDING, UNARY_BINDING, Tokens, split_indices
+from popfit.model.parser import BINDING, NOT_BINDING, UNARY_BINDING
+from popfit.model.tokens import Tokens, split_indices
 
 _ATOM, _PRODUCT = 10, BINDING["*"]
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠", "%": "mod"}

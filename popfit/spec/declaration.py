@@ -11,7 +11,8 @@ from popfit import limits
 from popfit.data import read_file
 from popfit.errors import InputError, Place, shorten, suggest
 from popfit.model.elements import as_known, names_meant
-from popfit.model.parser import CONSTANTS, KEYWORDS, NAME
+from popfit.model.parser import CONSTANTS
+from popfit.model.tokens import KEYWORDS, NAME
 from popfit.spec.document import Document, Key, read_document
 from popfit.spec.fields import validate
 from popfit.spec.schema import (

@@ -6,7 +6,7 @@ import re
 
 from popfit.data.cells import plain_text
 from popfit.errors import InputError, Place
-from popfit.model.parser import split_indices
+from popfit.model.tokens import split_indices
 
 # Private-use characters, which YAML takes for letters, stand in for the punctuation inside an expression.
 HIDDEN = {"[": "\uf8fc", "]": "\uf8fd", ",": "\uf8fe"}

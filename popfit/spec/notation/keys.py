@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from popfit import limits
 from popfit.errors import InputError, Place, listing, shorten, suggest
-from popfit.model.parser import NAME, split_indices
+from popfit.model.tokens import NAME, split_indices
 from popfit.spec.declaration import Entry, amends, base_of
 from popfit.spec.notation.dimensions import Dimension, Index, Positions, Scope, Shape, labels_at, unquoted, with_shape
 

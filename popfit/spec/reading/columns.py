@@ -25,7 +25,8 @@ from popfit.errors import InputError, Place, near_miss, shorten, suggest
 from popfit.model.evaluate import evaluate
 from popfit.model.expr import Expr, fold, rebuild, symbol
 from popfit.model.operations import OPERATIONS
-from popfit.model.parser import NAME, parse
+from popfit.model.parser import parse
+from popfit.model.tokens import NAME
 from popfit.spec.document import Document
 from popfit.spec.reading.column_names import names_time
 from popfit.spec.reading.findings import Findings

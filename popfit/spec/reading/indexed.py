@@ -15,7 +15,7 @@ import numpy as np
 from popfit.errors import InputError, Place, listing, shorten, suggest
 from popfit.model.elements import Element, element_name
 from popfit.model.model import Model
-from popfit.model.parser import NAME
+from popfit.model.tokens import NAME
 from popfit.spec.problem import axes_of
 from popfit.spec.reading.columns import Columns
 from popfit.spec.reading.restarts import groups_of
