@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
-import json
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -16,14 +14,14 @@ from popfit import limits
 from popfit.data import read_file
 from popfit.errors import InputError, Place
 from popfit.model.exact import with_exact_counts
-from popfit.model.expr import NAN, Expr, flatten
+from popfit.model.expr import NAN, Expr
 from popfit.model.model import Model
 from popfit.model.parameters import Space
 from popfit.model.parser import parse
-from popfit.model.rewrites import as_hashed
 from popfit.model.stationary import stationary_start
 from popfit.spec.censoring import with_censored
 from popfit.spec.declaration import declare
+from popfit.spec.digest import spec_digest
 from popfit.spec.document import Document, document_from, read_document
 from popfit.spec.effects import (
     check_constant_covariates,
@@ -84,11 +82,12 @@ def load(
     stated_dt = model.dt
     found = read_dataset(spec, model, data, covariates, document)
     model = found.model
-    if expansion is not None and expansion is not (
-        timed := expansion.timed(_clock(model, found.series, found.layout, block))
-    ):
-        expansion, (timed_model, derived) = timed, _model(spec, document, timed)
-        model = replace(timed_model, dt=model.dt)
+    if expansion is not None:
+        timed = expansion.timed(_clock(model, found.series, found.layout, block))
+        if timed is not expansion:  # its lags, dates or calendar indices had to wait for the data's times
+            expansion = timed
+            timed_model, derived = _model(spec, document, timed)
+            model = replace(timed_model, dt=model.dt)
     found = completed(replace(found, model=model), spec, covariates)
     series = found.series
     if model.effects and model.kind == "static":  # its rows were read as having no steps between them
@@ -134,7 +133,7 @@ def load(
         left_out=tuple(left_out),
         output=spec.output or OutputBlock(),
         digests={
-            "spec": _spec_digest(spec, model, space, derived),
+            "spec": spec_digest(spec, model, space, derived),
             "data": "+".join(table.digest for table in (data, covariates) if table),
         },
         notes=(
@@ -213,34 +212,6 @@ def _check_gillespie(model: Model, constant: bool) -> None:
             cause = f"the rate of '{flow.name}' varies with {varying[0]}, and Gillespie's method needs steady rates"
             remedy = "Set covariates.interpolate to constant, or use `simulator: euler`."
             raise InputError(cause, remedy, model.places["flows", flow.name])
-
-
-def _spec_digest(spec: SpecBlock, model: Model, space: Space, derived: dict[str, Expr]) -> str:
-    """What the spec means for a fit: comments, layout, paths, the seed and the output play no part."""
-    # Values are rounded, since a start found from the data may differ in its last digit between machines.
-    priors = [p.prior for p in space.parameters if p.prior is not None]
-    roots = [*model.initial.values(), *model.process, *model.observe.values(), *derived.values(), *priors]
-    meaning = [
-        flatten(as_hashed(roots)),
-        [model.kind, model.states, list(model.observe), list(derived), model.flat, model.dt, model.simulator],
-        [(flow.name, flow.source, *(flow.targets or [None])) for flow in model.flows],
-        [(p.name, f"{p.value:.12g}", p.fixed, p.low, p.high, p.simplex) for p in space.parameters],
-        [
-            block and block.model_dump(exclude={"file", "times"}, exclude_none=True, warnings=False)
-            for block in (spec.data, spec.covariates)
-        ],
-        [spec.method, spec.engine],
-    ]
-    if model.accumulate or model.events or model.track or model.stationary:
-        changes = [e for event in model.events for e in event.changes.values()]
-        meaning += [
-            flatten([*model.accumulate.values(), *model.track.values(), *changes]),
-            [list(model.accumulate), list(model.track), model.stationary],
-            [(event.times, event.every, event.until, list(event.changes)) for event in model.events],
-        ]
-    if reported := model.effects.reported:
-        meaning += [flatten(list(reported.values())), list(reported)]
-    return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
 
 
 def _notes(model: Model, all_series: list[Series], layout: FileLayout, stated_dt: float | None) -> list[str]:
