@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import functools
-import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +12,7 @@ import numpy as np
 from popfit.engines.compiled.codegen.elementary import as_number, operate
 from popfit.engines.compiled.codegen.ir import INTEGER, POINTER, Array, Code, Value
 from popfit.engines.compiled.codegen.tape import Tape, is_large
-from popfit.engines.compiled.runtime.cache import PACKAGE, machine_code
+from popfit.engines.compiled.runtime.cache import machine_code, source_digest
 from popfit.engines.compiled.runtime.machine import assemble
 from popfit.engines.scan import WIDTH, Arrays, Body
 from popfit.model.expr import Expr, names_in, number, symbol, walk
@@ -62,17 +60,10 @@ class CompiledScan:
             *(_Argument("table", array.shape[1:-1], array.shape[-1] < lanes) for array in tables),
             *(_Argument("output", shape) for shape in self._outputs),
         ]
-        identity = repr((self._identity, self._backward, arguments, _source_digest(self._body.__module__)))
+        source = source_digest(self._body.__module__, Expr.__module__)  # the body is traced only on a cache miss
+        identity = repr((self._identity, self._backward, arguments, source))
         loaded = machine_code(identity, lambda: assemble(_write_scan(self._body, arguments, self._backward)))
         return _Entry(loaded["scan"])
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    """Of the package that holds a body, and of the algebra of expressions. A body is traced only on a cache miss."""
-    folders = (PACKAGE.parent.joinpath(*module.split(".")).parent, PACKAGE / "model")
-    sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
 Cell = tuple[int, Any]  # an argument's number, and a position in its flattened shape

@@ -10,20 +10,17 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import hashlib
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from popfit.engines.compiled.codegen.ir import INTEGER, NARROW, POINTER, Array, Code, Value
 from popfit.engines.compiled.matrices.algebra import ON_THE_STACK, CodeAlgebra, CodeMatrix, StoredMatrix
-from popfit.engines.compiled.runtime.cache import machine_code
+from popfit.engines.compiled.runtime.cache import machine_code, source_digest
 from popfit.engines.compiled.runtime.machine import Loaded, assemble
 from popfit.engines.lanes import Index, Stack, with_arrays_replaced
 
@@ -79,7 +76,8 @@ class _BoundRecursion:
             return argument.ndim
 
         signature = [with_arrays_replaced(argument, described) for argument in arguments]
-        loaded = machine_code(f"{_identity(recursion)} {signature}", lambda: assemble(_write(recursion, arguments)))
+        identity = f"{recursion.__name__} {source_digest(recursion.__module__)} {signature}"
+        loaded = machine_code(identity, lambda: assemble(_write(recursion, arguments)))
         self._run, workspace_size = _entry_points(loaded)
         self._arguments, self._workspace = arguments, np.empty(workspace_size)
         self._words = (ctypes.c_int64 * (2 + len(words)))(lanes, self._workspace.ctypes.data, *words)
@@ -94,13 +92,6 @@ def _entry_points(loaded: Loaded) -> tuple[Callable[[Any], None], int]:
     size = ctypes.c_int64()
     _Function(loaded["workspace_size"])(ctypes.byref(size))
     return _Function(loaded["run"]), size.value
-
-
-@functools.cache
-def _identity(recursion: Callable[..., Any]) -> str:
-    """Its name, and a digest of the source of its package, where the functions that it calls are."""
-    files = sorted(Path(inspect.getfile(recursion)).parent.glob("*.py"))
-    return f"{recursion.__name__} {hashlib.sha256(b''.join(path.read_bytes() for path in files)).hexdigest()}"
 
 
 def _write(recursion: Callable[..., Any], arguments: Sequence[Any]) -> str:

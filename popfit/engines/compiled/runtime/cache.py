@@ -36,6 +36,14 @@ def _compiler_version() -> bytes:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources) + repr(processor()).encode()).digest()
 
 
+@functools.cache
+def source_digest(*modules: str) -> str:
+    """A digest of the folders that hold these modules, for the identity of code that is traced from them."""
+    folders = [PACKAGE.parent.joinpath(*module.split(".")).parent for module in modules]
+    sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(sources)).hexdigest()
+
+
 def machine_code(identity: str, build: Callable[[], bytes]) -> Loaded:
     """The code that `build` makes. `identity` must change whenever that would, other than with the engine itself."""
     with preparing() as announce:
