@@ -61,7 +61,7 @@ class Writer(random.Random):
 
     def __init__(self, seed):
         super().__init__(seed)
-        self.values, self.declared, self.uses_rain = {}, {}, False
+        self.values, self.declared = {}, {}
 
     def parameter(self, size=None, negative=0.3):
         """A new parameter: fixed, bounded, unbounded, or unbounded and started on the other side of zero."""
@@ -77,7 +77,6 @@ class Writer(random.Random):
         p = self.parameter(size, negative)
         kind = self.randrange(10)
         if kind < 2:
-            self.uses_rain = True
             return ("+", p, ("*", self.parameter(0.2), "rain")) if kind else ("*", p, ("exp", ("*", 0.2, "rain")))
         return ("if_else", ("<", "t", 3), p, self.parameter(size, negative)) if kind == 2 else p
 

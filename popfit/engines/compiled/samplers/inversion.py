@@ -17,10 +17,11 @@ import operator
 from collections.abc import Callable
 
 from popfit.engines.compiled.codegen.elementary import at_most, floor, raw_exp, raw_log1p
-from popfit.engines.compiled.codegen.ir import FLOAT, INTEGER, LANES, SINGLE, WORD, Array, BitSet, Code, Value, Variable
+from popfit.engines.compiled.codegen.ir import FLOAT, INTEGER, LANES, SINGLE, WORD, Array, Code, Value, Variable
 from popfit.engines.compiled.codegen.routines import Call, routine
 from popfit.engines.compiled.codegen.workspace import NOISE, PENDING, TILE, TRIAL
 from popfit.engines.compiled.samplers import screen
+from popfit.engines.compiled.samplers.bit_set import BitSet
 from popfit.engines.compiled.samplers.generator import as_uniform, single_bits
 from popfit.engines.compiled.samplers.rejection import (
     UNSETTLED,

@@ -16,9 +16,10 @@ from __future__ import annotations
 import math
 
 from popfit.engines.compiled.codegen.elementary import raw_exp, raw_log
-from popfit.engines.compiled.codegen.ir import INTEGER, POINTER, Array, BitSet, Code, Value, Variable
+from popfit.engines.compiled.codegen.ir import INTEGER, POINTER, Array, Code, Value, Variable
 from popfit.engines.compiled.codegen.routines import routine
 from popfit.engines.compiled.codegen.workspace import RESULT, TILE
+from popfit.engines.compiled.samplers.bit_set import BitSet
 from popfit.engines.compiled.samplers.generator import as_uniform, single_bits
 
 LAYER_BITS = 10

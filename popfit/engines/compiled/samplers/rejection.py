@@ -30,9 +30,10 @@ from popfit.engines.compiled.codegen.elementary import (
     sqrt,
     stirling_tail,
 )
-from popfit.engines.compiled.codegen.ir import INTEGER, TRUTH, BitSet, Code, Value, Variable
+from popfit.engines.compiled.codegen.ir import INTEGER, TRUTH, Code, Value, Variable
 from popfit.engines.compiled.codegen.routines import Call, routine
 from popfit.engines.compiled.codegen.workspace import DENSE, NOISE, PENDING, RESULT, TILE, TRIAL
+from popfit.engines.compiled.samplers.bit_set import BitSet
 
 UNSETTLED = math.inf
 
