@@ -15,6 +15,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]  # from (1 or rows, points) to (
 
 _LOG_SCALE = np.linspace(-60, 60, 161)
 _ANY_SCALE = 1e-3 * np.sinh(np.linspace(-36, 36, 481))
+_CLOSER = np.linspace(-1, 1, 401)
 _AROUND = np.array([-1.0, 0.0, 1.0])
 
 
@@ -39,7 +40,19 @@ def find_modes(log_density: LogDensity, logged: bool) -> Modes:
     highest = scan[np.arange(len(best)), best]
     interior = (highest > scan[:, 0] + 1e-6) & (highest > scan[:, -1] + 1e-6)
     rough = Modes(np.where(interior, points[best], np.nan), np.gradient(points)[best] / 10)
-    return follow_modes(log_density, rough, logged)
+    found = follow_modes(log_density, rough, logged)
+    missed = interior & np.isnan(found.sd)
+    if not missed.any():
+        return found
+
+    # A narrow peak with heavy tails, such as Student's t has, is concave only between two points of the scan.
+    near = rough.mode[:, None] + 10 * rough.sd[:, None] * _CLOSER
+    with np.errstate(all="ignore"):
+        heights = np.nan_to_num(log_density(near), nan=-np.inf)
+    closer = Modes(near[np.arange(len(near)), heights.argmax(axis=1)], rough.sd / 10)
+    again = follow_modes(log_density, closer, logged)
+    smooth = missed & np.isclose(follow_modes(log_density, again, logged).sd, again.sd, rtol=0.05)  # unlike a cusp
+    return Modes(np.where(smooth, again.mode, found.mode), np.where(smooth, again.sd, found.sd))
 
 
 def follow_modes(log_density: LogDensity, known: Modes, logged: bool) -> Modes:

@@ -8,6 +8,7 @@ from scipy import stats
 
 import popfit
 from popfit.errors import ComputationError
+from popfit.filters.modes import find_modes
 from popfit.filters.particle.filter import ParticleFilter
 from popfit.methods.filter_choice import exact_choice, exact_filter
 
@@ -37,3 +38,11 @@ def test_dying_particles_point_to_a_mixture():
     assert "mixture(" in caught.value.remedy
     model["observe"]["y"] = "mixture(binomial(N, 0.9), negbin(N + 1, 0.1), 0.01)"
     assert np.isfinite(popfit.loglik({"model": model, "data": {}, "seed": 1}, data=data, jobs=1).loglik)
+
+
+def test_a_narrow_peak_with_heavy_tails_pins_down_a_flat_state():
+    seen = np.array([[6.03], [6.75], [7.4]])
+    modes = find_modes(lambda x: -2.5 * np.log1p(((x - seen) / 0.05) ** 2 / 4), logged=False)
+    assert modes.mode == pytest.approx(seen[:, 0], abs=1e-3)
+    assert modes.sd == pytest.approx(0.05 * np.sqrt(4 / 5), rel=0.02)
+    assert np.isnan(find_modes(lambda x: -np.abs(x - seen), logged=False).sd).all()

@@ -67,9 +67,12 @@ class Laplace(MaximumLikelihood):
         with runner.task("Checking the approximation"):
             laplace = self.exact(self.starts * CALLS_A_START if result.maximised else 1).refined(values)[0]
             check = check_laplace(laplace, values, self._profiles(result, values) if result.maximised else None)
-        others = "" if particle_objection(self.problem) else "if2" if result.maximised else "particle"
-        add_check(result, check, others)
+        add_check(result, check, self._instead("if2" if result.maximised else "particle"))
         return result, check
+
+    def _instead(self, method: str) -> str:
+        """The method to suggest where the approximation is poor, if any."""
+        return "" if particle_objection(self.problem) else method
 
     def _profiles(self, result: Result, values: np.ndarray) -> dict[str, np.ndarray]:
         """Values about one standard error along each parameter's profile: the mean of the draws that lie there.
@@ -91,7 +94,7 @@ class Laplace(MaximumLikelihood):
 
 def add_check(result: Result, check: LaplaceCheck, instead: str) -> None:
     """Reports a check. `instead` is the method that needs no approximation, if one can serve."""
-    remedy = f"Use the method {instead}." if instead else "Try the random terms on another scale, such as the log."
+    remedy = f"Use the method {instead}." if instead else "Particles cannot do better here, so report this error."
     result.details["laplace_check"] = check.details()
     result.warnings += check.warnings(remedy)
 
@@ -121,6 +124,10 @@ class LaplaceOrParticles(Laplace):
     @property
     def _particles(self) -> If2:
         return If2(self.problem, If2Options.model_validate(self.options.model_dump(include={*SHARED_OPTIONS})))
+
+    def _instead(self, method: str) -> str:
+        """None, since a warning is left only where particles cannot do better."""
+        return ""
 
     def behind(self, result: Result) -> Method:
         if result.method == self.name or particle_objection(self.problem):
