@@ -6,6 +6,8 @@ where W is the running sum of the normalised weights and u is one uniform draw.
 
 from __future__ import annotations
 
+import functools
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,20 @@ def sampler(rng: np.random.Generator, size: int | tuple[int, ...]) -> Sampler:
         return np.where(valid, counts, np.nan)
 
     return sample
+
+
+@functools.lru_cache(maxsize=8)
+def normal_quantiles(count: int) -> np.ndarray:
+    """The standard normal's quantiles at (k + 1/2) / count, read-only."""
+    quantiles = np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
+    quantiles.flags.writeable = False
+    return quantiles
+
+
+def stratified_sampler(rng: np.random.Generator, shape: tuple[int, ...], quantiles: np.ndarray) -> Sampler:
+    """A sampler whose normals are these quantiles in random order along the last axis, so bands have little noise."""
+    plain, normals = sampler(rng, shape), np.broadcast_to(quantiles, shape)
+    return lambda kind, *args: rng.permuted(normals, axis=-1) if kind == "normal" else plain(kind, *args)
 
 
 def systematic(weights: np.ndarray, offset: float, size: int | None = None) -> np.ndarray:

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
+from popfit.engines.vectorized.sampling import normal_quantiles
 from popfit.filters.decoding import STATISTICS, Z_95, Columns, summarise
 from popfit.filters.kalman.recursion import DIFFUSE_TOLERANCE
 from popfit.filters.kalman.smoother import Moments
@@ -89,5 +89,5 @@ def from_draws(e: Expr, states: Sequence[str], groups: Groups, known: dict[str, 
 @functools.cache
 def _standard_normals(dimensions: int) -> np.ndarray:
     """A fixed Latin hypercube, (dimensions, NORMAL_DRAWS): evenly spaced quantiles, each in an order of its own."""
-    quantiles = [NormalDist().inv_cdf((k + 0.5) / NORMAL_DRAWS) for k in range(NORMAL_DRAWS)]
+    quantiles = normal_quantiles(NORMAL_DRAWS)
     return np.random.default_rng(0).permuted(np.tile(quantiles, (dimensions, 1)), axis=1)

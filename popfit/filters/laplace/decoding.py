@@ -5,19 +5,17 @@ Predicted states are draws from the filtered ones of the row before, carried on 
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from popfit.engines.vectorized.sampling import sampler
+from popfit.engines.vectorized.sampling import normal_quantiles, stratified_sampler
 from popfit.filters.decoding import STATISTICS, Z_95, Decoder, Decoding, decoded_quantities, summarise
 from popfit.filters.laplace.track import Normal, Track
 from popfit.model.algebra import affine
 from popfit.model.distributions import lower
-from popfit.model.evaluate import Evaluator, Sampler
+from popfit.model.evaluate import Evaluator
 from popfit.model.expr import ONE, ZERO, Expr, exp, log, substitute, substitute_all, symbol
 from popfit.model.linear import variance_root
 from popfit.model.rewrites import accurate
@@ -104,10 +102,9 @@ def _in_turns(rows: np.ndarray, values_each: int) -> list[np.ndarray]:
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-@functools.cache
 def _quantiles(count: int) -> np.ndarray:
     """Evenly spaced quantiles of the standard normal, stretched to a variance of 1."""
-    found = np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
+    found = normal_quantiles(count)
     return np.asarray(found / found.std())
 
 
@@ -131,15 +128,10 @@ def _predicted(track: Track, rows: np.ndarray, count: int, rng: np.random.Genera
         going = np.flatnonzero(first + taken <= last)
         columns = np.hstack([inputs[going], track.records[first[going] + taken]]).T[..., None]
         values = dict(zip((*stage.inputs, *stage.record, *stage.states), (*columns, *x[:, going]), strict=True))
-        for own, moved in zip(x, step(values, _stratified(rng, (len(going), count))), strict=True):
+        draw = stratified_sampler(rng, (len(going), count), _quantiles(count))
+        for own, moved in zip(x, step(values, draw), strict=True):
             own[going] = moved
     return x.reshape(len(x), -1, len(rows), count)
-
-
-def _stratified(rng: np.random.Generator, shape: tuple[int, int]) -> Sampler:
-    """A sampler whose normals are evenly spaced quantiles in random order, so that bands have little noise."""
-    plain, quantiles = sampler(rng, shape), np.broadcast_to(_quantiles(shape[1]), shape)
-    return lambda kind, *args: rng.permuted(quantiles, axis=1) if kind == "normal" else plain(kind, *args)
 
 
 def _summary(e: Expr, names: list[str], normal: Normal, known: Named, draws: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from popfit.engines.interface import EngineName
 from popfit.engines.timeline import Timeline, build_timeline
-from popfit.engines.vectorized.sampling import sampler
+from popfit.engines.vectorized.sampling import normal_quantiles, sampler, stratified_sampler
 from popfit.errors import ComputationError
 from popfit.filters.base import ExactFilter
 from popfit.filters.decoding import KINDS, PREDICTIVE_DRAWS, Decoder, Decoding
@@ -116,13 +116,16 @@ class TransitionFilter(ExactFilter):
 
         known = np.ones((len(rows), 1))
         decoder.add(rows, _as_columns(at_rows, len(rows), rows), {"filtered": known, "smoothed": known})
-        stepped = rows[series.given :]
+        stepped, quantiles = rows[series.given :], normal_quantiles(PREDICTIVE_DRAWS)
         for part in np.array_split(stepped, len(stepped) // ROWS_AT_ONCE + 1) if stepped.size else ():
             shape = (len(part), PREDICTIVE_DRAWS)
-            drawn = self._draw_step(_as_columns(at_steps, len(stepped), part - series.given), _stratified(rng, shape))
+            before = _as_columns(at_steps, len(stepped), part - series.given)
+            drawn = self._draw_step(before, stratified_sampler(rng, shape, quantiles))
             states = {state: np.broadcast_to(x, shape) for state, x in zip(self.model.states, drawn, strict=True)}
             decoder.add(part, _as_columns(at_rows, len(rows), part) | states, {"predicted": np.ones(shape)})
-        later = self._later_states(values, series, PREDICTIVE_DRAWS, _stratified(rng, (PREDICTIVE_DRAWS,)))
+        later = self._later_states(
+            values, series, PREDICTIVE_DRAWS, stratified_sampler(rng, quantiles.shape, quantiles)
+        )
         for row, states in enumerate(later[1:], start=len(rows)):
             weights = dict.fromkeys(KINDS, np.ones((1, PREDICTIVE_DRAWS)))
             decoder.add([row], inputs | timeline.named(timeline.rows[row]) | states, weights)
@@ -148,12 +151,3 @@ class TransitionFilter(ExactFilter):
 def _as_columns(named: Named, length: int, chosen: np.ndarray) -> Named:
     """Some entries of one member's arrays, as (entries, 1)."""
     return {name: np.broadcast_to(value, (1, length)).T[chosen] for name, value in named.items()}
-
-
-def _stratified(rng: np.random.Generator, shape: tuple[int, ...]) -> Sampler:
-    """A sampler whose normals are evenly spaced quantiles in random order, so that bands have little noise."""
-    from scipy.special import ndtri
-
-    quantiles = np.broadcast_to(ndtri((np.arange(shape[-1]) + 0.5) / shape[-1]), shape)
-    plain = sampler(rng, shape)
-    return lambda kind, *args: rng.permuted(quantiles, axis=-1) if kind == "normal" else plain(kind, *args)

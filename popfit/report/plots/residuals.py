@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from statistics import NormalDist
-
 import numpy as np
 
+from popfit.engines.vectorized.sampling import normal_quantiles
 from popfit.filters.decoding import Z_95
 from popfit.report.description import Description
 from popfit.report.plots.canvas import band, by_group, data_points, grid, panel, time_axis
@@ -19,20 +18,16 @@ MOST_OBSERVABLES = 6
 
 def residuals(result: Result, description: Description) -> StyledFigure:
     """Residuals through time, against normal quantiles, and their autocorrelation."""
-    every, lags = (
-        list(result.tables["residuals"].groupby("observable", sort=False)),
-        result.tables.get("autocorrelation"),
-    )
+    every = list(result.tables["residuals"].groupby("observable", sort=False))
+    lags = result.tables.get("autocorrelation")
     groups = every[:MOST_OBSERVABLES]
     figure, cells = grid([2.1 if len(groups) == 1 else 1.5] * len(groups), [1.7, 1, 1], 9)
     if len(groups) < len(every):
         figure.left_out.append(f"The first {len(groups)} of {len(every)} observables")
     for row, (name, part) in enumerate(groups):
-        through, quantiles, memory = (panel(figure, cells[row, column]) for column in range(3))
-        x, far = (
-            time_axis(through, description, part.drop(columns="series", errors="ignore")),
-            part["outlier"].to_numpy(),
-        )
+        through, quantiles, by_lag = (panel(figure, cells[row, column]) for column in range(3))
+        x = time_axis(through, description, part.drop(columns="series", errors="ignore"))
+        far = part["outlier"].to_numpy()
         through.axhspan(-Z_95, Z_95, color=GREY, alpha=0.2, linewidth=0, label="95% under a true model")
         data_points(through, x, part["residual"], "residual")
         if far.any():
@@ -40,17 +35,16 @@ def residuals(result: Result, description: Description) -> StyledFigure:
         through.set_ylabel(f"residual of {label(description.columns.get(name, name))}")
 
         ordered = np.sort(part["residual"].dropna())
-        normal = np.array([NormalDist().inv_cdf((rank + 0.5) / len(ordered)) for rank in range(len(ordered))])
         quantiles.axline((0, 0), slope=1, color=BLUE, linewidth=0.8)
-        data_points(quantiles, normal, ordered, "residual")
+        data_points(quantiles, normal_quantiles(len(ordered)), ordered, "residual")
         quantiles.set(xlabel="normal quantile", ylabel="residual")
 
         if lags is not None and len(own := lags[lags["observable"] == name]):
             reach = Z_95 / np.sqrt(own["pairs"].to_numpy(dtype=float))
-            band(memory, own["lag"], -reach, reach, "95% under a true model", GREY, 0.2)
-            memory.bar(own["lag"], own["autocorrelation"], 0.4, color=BLUE)
-        memory.set(xlabel="lag, in rows", ylabel="autocorrelation")
-        whole_numbers(memory)
+            band(by_lag, own["lag"], -reach, reach, "95% under a true model", GREY, 0.2)
+            by_lag.bar(own["lag"], own["autocorrelation"], 0.4, color=BLUE)
+        by_lag.set(xlabel="lag, in rows", ylabel="autocorrelation")
+        whole_numbers(by_lag)
     return figure
 
 
