@@ -179,21 +179,8 @@ def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
         ResultWarning(d.code, f"{name}: {d.message}") for name, fitted in fits.items() for d in fitted.result.warnings
     ]
     result.warnings += _warnings(table) + _approximation_warnings(fits)
-    notes = ["There are no baselines, since they cannot use censored values."] if problem.model.censored else []
-    if not problem.model.censored and len(rows) < len(fits) + len(BASELINES):
-        notes.append("A baseline is left out if some series has too few distinct values to fit it.")
-    if len({len(fitted.problem.model.effects.states) for fitted in fits.values()}) > 1:
-        notes.append(
-            "A random effect counts only as the parameters of its distribution. Its spread cannot be below 0, so the "
-            "criteria lean towards the model without it: `popfit profile` gives that spread's interval."
-        )
-    if moved := [name for name in fits if own[name] != given]:
-        notes.append(
-            "All likelihoods are conditional on the first observation, since a model with a flat start "
-            f"must be. So that of {listing(moved)} differs from its own fit's."
-        )
-    if approximate := [name for name, fitted in fits.items() if fitted.result.approximate]:
-        notes.append(f"The likelihood of {listing(approximate)} is approximate.")
+    moved = [name for name in fits if own[name] != given]
+    notes = _notes(fits, baselines=len(rows) - len(fits), moved=moved)
     if mixed:
         notes.append(
             "Probabilities of counts are ranked against densities, each count standing for an interval of width 1."
@@ -213,11 +200,32 @@ def compare(fits: Mapping[str, Fitted], runner: Runner) -> Result:
     return result
 
 
+def _notes(fits: Mapping[str, Fitted], baselines: int, moved: list[str]) -> list[str]:
+    """What a reader of the ranking must know. `moved` are the models whose likelihood had to be made conditional."""
+    notes = []
+    if next(iter(fits.values())).problem.model.censored:
+        notes.append("There are no baselines, since they cannot use censored values.")
+    elif baselines < len(BASELINES):
+        notes.append("A baseline is left out if some series has too few distinct values to fit it.")
+    if len({len(fitted.problem.model.effects.states) for fitted in fits.values()}) > 1:
+        notes.append(
+            "A random effect counts only as the parameters of its distribution. Its spread cannot be below 0, so the "
+            "criteria lean towards the model without it: `popfit profile` gives that spread's interval."
+        )
+    if moved:
+        notes.append(
+            "All likelihoods are conditional on the first observation, since a model with a flat start "
+            f"must be. So that of {listing(moved)} differs from its own fit's."
+        )
+    if approximate := [name for name, fitted in fits.items() if fitted.result.approximate]:
+        notes.append(f"The likelihood of {listing(approximate)} is approximate.")
+    return notes
+
+
 def _ranked(rows: list[tuple[object, ...]], models: int, n_obs: int) -> pd.DataFrame:
     """The first `models` rows share the weight; differences are from the best of them."""
-    table = pd.DataFrame(rows, columns=["name", "model", "method", "loglik", "loglik_se", "n_params"]).astype(
-        {"loglik_se": float}
-    )
+    table = pd.DataFrame(rows, columns=["name", "model", "method", "loglik", "loglik_se", "n_params"])
+    table = table.astype({"loglik_se": float})
     scores = pd.DataFrame(
         [criteria(loglik, k, n_obs) for loglik, k in zip(table["loglik"], table["n_params"], strict=True)], dtype=float
     )

@@ -53,9 +53,8 @@ def take_effects(fitted: Fitted, decodings: list[Decoding]) -> pd.DataFrame:
     """The table of effects, which are removed from the states of decodings that have their `overall` columns."""
     problem = fitted.problem
     names = list(problem.model.effects.reported)
-    summaries = [
-        [_last_row(decoding.states.pop(tracked_name(name))) for name in names] for decoding in decodings
-    ]  # (series, effects, _SUMMARIES)
+    # By series, then by effect, then as in _SUMMARIES.
+    summaries = [[_last_row(decoding.states.pop(tracked_name(name))) for name in names] for decoding in decodings]
     # A filter has only an approximation to a distribution that is not normal, even where there are no data.
     are_normal = all(problem.model.initial[state].value[0] == "normal" for state in problem.model.effects.states)
     decoded = [are_normal or series.observed.any() for series in problem.series]

@@ -28,7 +28,7 @@ def simulate(
     problem: Problem, values: np.ndarray, count: int, states: bool, process_noise: bool, observation_noise: bool
 ) -> Result:
     """The table `simulations` is in the file's form; `simulated` is on the natural scale, for the plot."""
-    parts, shown, effects = defaultdict(list), [], []
+    parts, shown, from_baseline = defaultdict(list), [], []
     in_file = replace(problem, model=_with_drawn_effects(problem.model))
     noise, between_rows = (process_noise, observation_noise), list[pd.DataFrame]()
     for k, series in enumerate(problem.series):
@@ -48,7 +48,7 @@ def simulate(
                 if baseline is None:
                     baseline = paths
                 else:
-                    effects.append(differences(case, row_columns(problem, series), paths, baseline))
+                    from_baseline.append(differences(case, row_columns(problem, series), paths, baseline))
     tables = []
     for name, own in parts.items():
         table = pd.concat(own, ignore_index=True)
@@ -72,8 +72,8 @@ def simulate(
     }
     if between_rows:
         result.tables["curves"] = pd.concat(between_rows, ignore_index=True)
-    if effects:
-        result.tables["differences"] = pd.concat(effects, ignore_index=True)
+    if from_baseline:
+        result.tables["differences"] = pd.concat(from_baseline, ignore_index=True)
         result.warnings += timing_warnings(problem, list(problem.series), [-np.inf] * len(problem.series))
     return result
 
@@ -111,13 +111,8 @@ def simulated_table(problem: Problem, series: Series, y: np.ndarray, shown: int 
     for k, name in enumerate(problem.model.observe):
         columns = {"observable": name, "observed": series.y[:, k]} | limit_columns(problem, series, k)
         if y.shape[2] >= 40:  # enough for the outer quantiles
-            columns |= dict(
-                zip(
-                    ("lower", "median", "upper"),
-                    pd.DataFrame(y[:, k].T).quantile([0.025, 0.5, 0.975]).to_numpy(),
-                    strict=True,
-                )
-            )
+            quantiles = pd.DataFrame(y[:, k].T).quantile([0.025, 0.5, 0.975]).to_numpy()
+            columns |= dict(zip(("lower", "median", "upper"), quantiles, strict=True))
         columns |= {f"simulation_{n + 1}": y[:, k, n] for n in range(min(y.shape[2], shown))}
         parts.append(pd.DataFrame(row_columns(problem, series) | columns))
     return pd.concat(parts, ignore_index=True)

@@ -103,12 +103,8 @@ class Session:
                 began = time.perf_counter()
                 result = work(runner)
                 seconds = time.perf_counter() - began
-            own = [
-                warning
-                for problem in self.problems.values()
-                for warning in problem.warnings
-                if self.command != "simulate"
-            ]
+            of_specs = [warning for problem in self.problems.values() for warning in problem.warnings]
+            own = [] if self.command == "simulate" else of_specs
             result.warnings = list(dict.fromkeys([*own, *result.warnings]))
             result.run = self._record(result, watch, seconds)
             result.run["derived_on_bounds"] = derived_on_bounds(result, self.problem)

@@ -113,10 +113,8 @@ def _load_library() -> None:
 
 def with_common(function: Callable[..., None]) -> Callable[..., None]:
     """Typer sees the fields of Common in place of the function's first parameter."""
-    own, shared = (
-        list(inspect.signature(function, eval_str=True).parameters.values())[1:],
-        inspect.signature(Common, eval_str=True).parameters,
-    )
+    own = list(inspect.signature(function, eval_str=True).parameters.values())[1:]
+    shared = inspect.signature(Common, eval_str=True).parameters
     hints = inspect.get_annotations(Common, eval_str=True)
     parameters = [*own, *(parameter.replace(annotation=hints[name]) for name, parameter in shared.items())]
 
@@ -124,9 +122,7 @@ def with_common(function: Callable[..., None]) -> Callable[..., None]:
         _load_library()
         function(Common(**{name: given.pop(name) for name in shared}), **given)
 
-    command.__doc__, command.__annotations__ = (
-        function.__doc__,
-        {parameter.name: parameter.annotation for parameter in parameters},
-    )
+    command.__doc__ = function.__doc__
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return command

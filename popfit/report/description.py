@@ -131,11 +131,10 @@ def _flows(problem: Problem) -> list[dict[str, Any]]:
     found: dict[tuple[Any, ...], dict[str, Any]] = {}
     for key, entry in problem.declaration.sections["flows"].items() if problem.declaration else ():
         if (flow := entry.value) is not None and (flow.source or flow.to):
-            source, targets = (
-                flow.source and base_of(flow.source.strip()),
-                [base_of(end.strip()) for end in flow.to or ()],
-            )
-            written = {"name": base_of(key), "from": source, "to": targets, "rate": flow.rate, "stages": flow.stages}
-            if found.setdefault((base_of(key), source, *targets), written)["rate"] != flow.rate:
-                found[(base_of(key), source, *targets)]["rate"] = None
+            name, source = base_of(key), flow.source and base_of(flow.source.strip())
+            targets = [base_of(end.strip()) for end in flow.to or ()]
+            written = {"name": name, "from": source, "to": targets, "rate": flow.rate, "stages": flow.stages}
+            first = found.setdefault((name, source, *targets), written)
+            if first["rate"] != flow.rate:  # its elements differ, so no one rate can be shown
+                first["rate"] = None
     return list(found.values())

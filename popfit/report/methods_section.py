@@ -83,11 +83,8 @@ def _model(result: Result, problem: Problem) -> Iterator[str]:
         yield f"The data comprised {_count(result.n_obs, 'observation')}{series}{apart}."
     if model.name == NO_MODEL:
         return
-    states = (
-        list(dict.fromkeys(base_of(name) for name in problem.declaration.sections["initial"]))
-        if problem.declaration
-        else []
-    )
+    initial = problem.declaration.sections["initial"] if problem.declaration else {}
+    states = list(dict.fromkeys(map(base_of, initial)))
     kind = {
         "step": f"a {'deterministic' if model.deterministic else 'stochastic'} model in discrete time",
         "flows": "a compartmental model in continuous time",

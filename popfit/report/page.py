@@ -113,9 +113,8 @@ def _model(result: Result, name: str, problem: Problem) -> str:
         """A name's meaning stands beside its first equation."""
         meaning = "" if name in said else description.in_words(name)
         said.add(name)
-        return (
-            f'<div class="equation">{html}' + f' <span class="quiet">{_text(meaning)}</span>' * bool(meaning) + "</div>"
-        )
+        beside = f' <span class="quiet">{_text(meaning)}</span>' if meaning else ""
+        return f'<div class="equation">{html}{beside}</div>'
 
     listed = equations(problem, priors_used(result, problem))
     sections = [(title, "".join(line(*entry) for entry in entries)) for title, entries in listed]

@@ -44,23 +44,14 @@ def facts(result: Result) -> list[tuple[str, str]]:
     if result.loglik is not None:
         error = f" (Monte Carlo error {result.loglik_se:.2g})" if result.loglik_se is not None else ""
         where = " at the posterior mean" if result.interval == "posterior" else ""
-        found.append(
-            (
-                _LIKELIHOODS.get(result.likelihood or "", "log-likelihood") + where,
-                decimals(result.loglik, 2 if error else 4) + error,
-            )
-        )
+        kind = _LIKELIHOODS.get(result.likelihood or "", "log-likelihood")
+        found.append((kind + where, decimals(result.loglik, 2 if error else 4) + error))
     if result.aic is not None:
         found.append(("AIC, AICc, BIC", ", ".join(map(decimals, (result.aic, result.aicc, result.bic)))))
     if result.sse is not None:
         found.append(("sum of squares", f"{result.sse:.7g}"))
     if "log_evidence" in details:
-        found.append(
-            (
-                "log evidence",
-                f"{decimals(details['log_evidence'])} (Monte Carlo error {decimals(details['log_evidence_se'])})",
-            )
-        )
+        found.append(("log evidence", _with_error(details["log_evidence"], details["log_evidence_se"])))
     if result.n_obs:
         found.append(("observations, free parameters", f"{result.n_obs}, {result.n_params}"))
     if result.converged is not None:
@@ -70,10 +61,22 @@ def facts(result: Result) -> list[tuple[str, str]]:
     return found + list(_settings(details))
 
 
+def _with_error(value: float, se: float, places: int = 2) -> str:
+    return f"{decimals(value, places)} (Monte Carlo error {decimals(se, places)})"
+
+
+def _halved_dt(halved: dict[str, Any]) -> str:
+    change = f"log-likelihood by {_with_error(halved['change'], halved['change_se'])}, " if "change" in halved else ""
+    verdict = "dt is small enough" if halved["conclusive"] else "too noisy to tell"
+    if halved["moves"]:
+        verdict = "TOO MUCH"
+    return f"moves the {change}simulated means by {halved['shift']:.2f} sd: {verdict}"
+
+
 def _laplace_check(check: dict[str, Any]) -> str:
     verdict = {"fine": "good enough", "poor": "NOT GOOD ENOUGH", "unknown": "COULD NOT BE CHECKED"}[check["verdict"]]
     outcome = {"kept": verdict, "corrected": "taken off the log-likelihood", "replaced": "so particles were used"}
-    found = f"error {decimals(check['error'], 3)} (Monte Carlo error {decimals(check['error_se'], 3)})"
+    found = f"error {_with_error(check['error'], check['error_se'], 3)}"
     if check["shift"] is not None:
         found += f", which moves estimates by up to {decimals(check['shift'])} se"
     return f"{found}: {outcome[check['outcome']]}"
@@ -93,29 +96,15 @@ def _settings(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "window", f"time {window['since']:g} to {window['until']:g}"
     if forecast := details.get("forecast"):
         source = _SOURCES.get(forecast["parameter_draws"])
-        yield (
-            "forecast",
-            f"{forecast['simulations']:,} simulations, "
-            + (f"with parameters from {source}" if source else "at the estimates"),
-        )
+        how = f"with parameters from {source}" if source else "at the estimates"
+        yield "forecast", f"{forecast['simulations']:,} simulations, {how}"
     if surface := details.get("surface"):
         yield "surface", f"a {surface['kind']} over {' and '.join(surface['parameters'])}"
     if check := details.get("dt_check"):
         verdict = {"fine": "small enough", "coarse": "TOO LARGE", "unknown": "could not be checked"}[check["verdict"]]
         yield "dt", f"{check['dt']:.6g}{', shortened from the default' if check['refined'] else ''}: {verdict}"
     if halved := details.get("halved_dt"):
-        change = (
-            f"log-likelihood by {decimals(halved['change'])} (Monte Carlo error {decimals(halved['change_se'])}), "
-            if "change" in halved
-            else ""
-        )
-        yield (
-            "halving dt",
-            f"moves the {change}simulated means by {halved['shift']:.2f} sd: "
-            + (
-                "TOO MUCH" if halved["moves"] else "dt is small enough" if halved["conclusive"] else "too noisy to tell"
-            ),
-        )
+        yield "halving dt", _halved_dt(halved)
 
 
 def estimates_sheet(result: Result) -> TextTable:

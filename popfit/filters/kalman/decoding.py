@@ -59,7 +59,8 @@ class PassDecoder:
     def decoding(self, values: np.ndarray, residuals: bool) -> Decoding:
         """`values` are those at which the pass was run."""
         decoding = Decoding(self._logliks(), states=self._reported(values))
-        decoding.signals, decoding.forecasts = ({name: {} for name in self.model.observe} for _ in range(2))
+        decoding.signals = {name: {} for name in self.model.observe}
+        decoding.forecasts = {name: {} for name in self.model.observe}
         names = list(self.model.observe)
         for block, system in zip(self.blocks, self.one_pass.systems, strict=True):
             for k, position in enumerate(block.observables):

@@ -130,10 +130,8 @@ class TrajectoryFilter(ExactFilter):
         return np.array([np.full(size, known[name][0, -1]) for name in self.model.tracked]).reshape(-1, size)
 
     def decode(self, values: np.ndarray, series: Series, seed: int, residuals: bool = False) -> Decoding:
-        known, decoder = (
-            self._values(values[None], series),
-            Decoder(self.model, series.y, seed, residuals, series.ranges),
-        )
+        known = self._values(values[None], series)
+        decoder = Decoder(self.model, series.y, seed, residuals, series.ranges)
         columns = {name: np.broadcast_to(value, (1, len(series))).T for name, value in known.items()}
         for rows in np.array_split(np.arange(len(series)), len(series) // 2000 + 1):
             decoder.add(

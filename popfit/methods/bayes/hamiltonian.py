@@ -128,7 +128,10 @@ def trajectory(
 
 
 def _adapted(log_step: float, errors: np.ndarray, n: int) -> float:
-    """The log step after iteration n, by stochastic approximation. No step is short enough to avoid a wall."""
+    """The log step after iteration n, by stochastic approximation.
+
+    A trajectory that left the posterior's support does not count, since a shorter step would leave it too.
+    """
     acceptances = np.exp(-np.maximum(errors[~np.isnan(errors)], 0.0))
     if not acceptances.size:
         return log_step

@@ -30,7 +30,7 @@ FEW_CHAINS = Lengths(chains=8, warmup=200, first=250, most=8000)
 STAGES = (0.1, 0.15, 0.2, 0.3, 0.25)  # shares of the warm-up
 SEGMENT = 125  # iterations in a unit of work, after the warm-up
 TOLERATED_DIVERGENCES, HALVINGS = 0.001, 2
-TOLERATED_WALLS = 0.25  # the share of trajectories that may end at impossible values
+TOLERATED_IMPOSSIBLE = 0.25  # the share of trajectories that may end at impossible values
 SEARCHES = 8
 NOTABLE_PEAK = 0.01  # share of the draws
 
@@ -101,7 +101,7 @@ def sample_by_gradients(posterior: LogPosterior, lengths: Lengths, runner: Runne
             if stage < len(STAGES):
                 tuning = learnt(tuning, stretch.draws.at(slice(iterations // 4, None)))
             progress(1)
-    if np.isnan(stretch.errors).mean() > TOLERATED_WALLS:
+    if np.isnan(stretch.errors).mean() > TOLERATED_IMPOSSIBLE:
         return None
 
     return _kept_draws(posterior, here, tuning, lengths, runner)

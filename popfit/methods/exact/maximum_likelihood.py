@@ -176,7 +176,7 @@ class MaximumLikelihood(Method):
             peaks = label_peaks(objective, optima, ridge=bool(found.curvature.flat.size))
         integrated = self._integrated(found, _rivals(optima, peaks), runner)
         if integrated and integrated.best_loglik > found.optimum.loglik + MISSED and not self.options.starts:
-            # The sample has met higher ground than any start did, so that becomes one more start.
+            # The sample holds a higher likelihood than any search reached, so its best point becomes one more start.
             starts, best = np.vstack([starts, integrated.best]), len(starts)
             optima.append(maximise(found.objective, integrated.best, iterations=self.options.iterations))
             found = self._examined(found.objective, optima[best])

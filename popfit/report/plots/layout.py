@@ -134,9 +134,8 @@ def _spaced_ticks(axis: Axis, length: float) -> list[str]:
         """The texts of these ticks, and how far each reaches to either side."""
         texts = axis.get_major_formatter().format_ticks(ticks[kept].tolist()) if len(kept) else []
         is_across = axis is axis.axes.xaxis
-        return texts, np.array(
-            [width_of(text, SMALL_TEXT) + GAP if is_across else SMALL_TEXT / 72 for text in texts]
-        ) / 2
+        extents = [width_of(text, SMALL_TEXT) + GAP if is_across else SMALL_TEXT / 72 for text in texts]
+        return texts, np.array(extents) / 2
 
     _, reach = written(visible)
     overhang = reach - np.minimum(places[visible], length - places[visible])

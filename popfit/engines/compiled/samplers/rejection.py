@@ -163,10 +163,8 @@ def write_gamma(code: Code) -> None:
         (shapes,), noise = call.args, call.slot(NOISE)
         with code.vectors_of(8):
             first = shapes[0]
-            least, differences = (
-                Variable(code.constant(1.0).broadcast()),
-                Variable(code.constant(0, INTEGER).broadcast()),
-            )
+            least = Variable(code.constant(1.0).broadcast())
+            differences = Variable(code.constant(0, INTEGER).broadcast())
             with code.loop(call.size) as i:
                 shape = shapes.lanes(i)
                 call.out[i] = (shape > 0).select(shape * 0.0 + UNSETTLED, math.nan)  # an infinite shape gives NaN
