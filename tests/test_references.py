@@ -1,7 +1,10 @@
 """Every work that the code or the manual cites is in the bibliography."""
 
+import ast
 import re
 from pathlib import Path
+
+from popfit.report.methods_section import references
 
 ROOT = Path(__file__).parent.parent
 NAME = r"(?:van |de |Del )?[A-Z][^\W\d_]+(?:-[^\W\d_]+)?"
@@ -34,3 +37,15 @@ def test_every_citation_is_in_the_bibliography():
     citations = {path: cited(path.read_text(encoding="utf-8")) for path in paths if path.name != "references.md"}
     assert sum(map(len, citations.values())) > 50
     assert not [(path.name, work) for path, works in citations.items() for work in works - listed]
+
+
+def test_a_methods_paragraph_can_list_every_work_that_it_may_cite():
+    """Whichever options and results bring a sentence in."""
+    sentences = []
+    for path in [*ROOT.glob("popfit/methods/**/*.py"), ROOT / "popfit/report/methods_section.py"]:
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
+        sentences += [text for text in texts if path.name != "references.py" and isinstance(text, str) and cited(text)]
+    assert len(sentences) > 25
+    assert not [text for text in sentences if len(references(text)) < len(cited(text))]

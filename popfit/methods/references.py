@@ -1,4 +1,7 @@
-"""The works that a report's methods paragraph may cite. Each line is that of docs/references.md."""
+"""The works that a report's methods paragraph may cite.
+
+Each line is that of docs/references.md, which is not installed with the package. Tests hold the two together.
+"""
 
 BIBLIOGRAPHY = """
 - Andrieu, Doucet and Holenstein (2010). Particle Markov chain Monte Carlo methods. *Journal of the Royal Statistical Society B* 72, 269–342. [doi:10.1111/j.1467-9868.2009.00736.x](https://doi.org/10.1111/j.1467-9868.2009.00736.x)

@@ -185,9 +185,12 @@ def test_random_text_is_read_or_refused():
     rng = random.Random(1)
     pieces = [*"()(),,+-*/^%<>=!&|`'\". ", "a", "t", "0", "1", "2.5", "1e999", "inf", " and ", "not ", "==", "sd="]
     pieces += [f"{name}(" for name in (*FUNCTIONS, "normal", "gamma")] + ["2020-01-01", "degree=", "é", "\0"]
+    parsed = []
     for _ in range(10_000):
         with contextlib.suppress(InputError):
-            parse("".join(rng.choices(pieces, k=rng.randint(1, 8))), label="y", strings=rng.random() < 0.5)
+            text = "".join(rng.choices(pieces, k=rng.randint(1, 8)))
+            parsed.append(parse(text, label="y", strings=rng.random() < 0.5))
+    assert 100 < len(parsed) < 9000  # both outcomes are met, and any other exception fails the test
 
 
 def test_random_trees_keep_their_value_when_simplified():

@@ -125,7 +125,10 @@ def test_mutated_specs_and_tables(read, rounds=250, seed=1):
 
     for spec in SEEDS:
         read(spec, DATA, c_csv=RAIN)
+    accepted = 0
     for _ in range(rounds):
         spec, data, rain = map(mutated, (rng.choice(SEEDS), DATA, RAIN), rng.choice([(1, 0, 0), (2, 0, 0), (0, 2, 1)]))
         with contextlib.suppress(InputError):
             read(spec, data, c_csv=rain, needs_data=rng.random() < 0.8)
+            accepted += 1
+    assert 0.02 < accepted / rounds < 0.98  # both outcomes are met, and any other exception fails the test
