@@ -104,3 +104,28 @@ def test_an_ensemble_fit_is_kalmans():
     free = {"a": LEVELS["a"], "c": {"start": 0.05}}
     spec, data = ring_spec(4, {"name": "enkf", "update": "square-root"} | QUICK, free), ring_data(4, 20, 0.15)
     assert_like(method_of(spec, data).fit(Runner()), exact_fit(spec, data))
+
+
+def test_copies_of_the_parameters_leave_the_likelihood_of_coupled_flows_as_it_is():
+    model = {
+        "dimensions": {"site": 3},
+        "initial": {"S[site]": 200, "I[site]": "I0[site]"},
+        "flows": {
+            "infection[site]": {"from": "S[site]", "to": "I[site]", "rate": "b * I[site] / 200"},
+            "recovery[site]": {"from": "I[site]", "rate": 1, "stages": 2},
+            "move[i in site, j in site]": {"from": "I[i]", "to": "I[j]", "rate": "g"},
+        },
+        "events": {"cull": {"at": 2, "set": {"S[site]": "f * S[site]"}}},
+        "dt": 0.5,
+        "observe": {"y[site]": "negbin(infection[site] + 1, 5)"},
+    }
+    parameters = {
+        name: {"start": start, "min": 0} for name, start in {"b": 2, "g": 0.2, "f": 0.5, "I0[site]": 6}.items()
+    }
+    spec = {"model": model, "data": {"t0": 0}, "parameters": parameters, "engine": "numpy", "seed": 1}
+    data = {"time": [1, 2, 3, 4]} | {f"y_{k}": [8 * k, 20, 12, 6] for k in (1, 2, 3)}
+    method = method_of(spec | {"method": {"blocks": "site", "particles": 1000, "replicates": 4}}, data)
+    swarm = np.repeat(method.space.start[:, None], 1000, axis=1)
+    _, trace = method.iterated_filter().run(Iterations(swarm, np.zeros((4, method.space.size)), 1))
+    np.testing.assert_allclose(trace[-1, 1:], method.space.start)
+    assert trace[:, 0].mean() == pytest.approx(method.loglik(method.space.values, Runner()).loglik, abs=0.25)
