@@ -10,6 +10,8 @@ code for each operation. So a recursion keeps to three rules:
 - Whatever depends on the data or the parameters is decided through `on`, never by Python's `if` or `while`.
 - A value leaves a loop only by being written in place, with `x[...] =`, `+=` or `-=`.
 - Treat a sum or an outer product of matrices as a view: use it before its operands change.
+
+A recursion that must evaluate the model's own equations at each time is written as a scan instead (scan.py).
 """
 
 from __future__ import annotations

@@ -5,21 +5,20 @@ carried arrays, and one time's entry of each output. The last axis of every arra
 
 NumPy calls the body at each time. The compiled engine calls it once, on arrays of expressions, and compiles what comes
 back. So a body may use arithmetic, indexing, concatenation, `StepFormulas` and the functions of matrices.py, and may
-not branch on a value.
+not branch on a value. A recursion that must branch, or that has large sparse matrices, is written with lanes.py.
 """
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from popfit.engines import make_formulas
 from popfit.engines.compiling import preparing
 from popfit.engines.interface import EngineName
-from popfit.model.evaluate import Evaluator
-from popfit.model.expr import Expr, flatten, number, substitute_all
+from popfit.model.expr import Expr, number, substitute_all
 
 Arrays = Sequence[np.ndarray]
 Body = Callable[..., tuple[Arrays, Arrays]]
@@ -85,25 +84,11 @@ class StepFormulas:
         table[count:] = np.array(self._numbers)[:, None]
         if given.dtype == object:
             table[:count] = self._substituted(given)
-        elif self._engine == "compiled":
-            table[:count] = self._by_machine_code(given)
         else:
-            self._evaluate = self._evaluate or Evaluator(self._roots)
-            for k, found in enumerate(self._evaluate(dict(zip(self._names, given, strict=True)))):
-                table[k] = found
+            self._evaluate = self._evaluate or make_formulas(self._engine, self._names, self._roots)
+            table[:count] = self._evaluate(given.T).T
         return [table[positions] for positions in self._positions]
 
     def _substituted(self, given: np.ndarray) -> np.ndarray:
         meanings = dict(zip(self._names, map(number, given[:, 0]), strict=True))
         return np.array(substitute_all(self._roots, meanings), dtype=object)[:, None]
-
-    def _by_machine_code(self, given: np.ndarray) -> np.ndarray:
-        if self._evaluate is None:
-            identity = hashlib.sha256(repr((self._names, flatten(self._roots))).encode()).hexdigest()
-            self._evaluate = make_scan(
-                "compiled", lambda idle, row: ([idle], [self._substituted(row)]), [(len(self._roots),)], identity
-            )
-        lanes = given.shape[-1]
-        padded = np.zeros((1, len(given), lanes + -lanes % WIDTH))
-        padded[0, :, :lanes] = given
-        return np.asarray(self._evaluate([np.zeros(padded.shape[-1])], [], [padded])[1][0][0, :, :lanes])
