@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from popfit.model.clock import END
 from popfit.model.distribution import value_of
-from popfit.model.exact import SEEN, ObservedStep
-from popfit.model.expr import Expr, equal, if_else, substitute, symbol
+from popfit.model.exact import ObservedStep
+from popfit.model.expr import Expr, equal, symbol
 from popfit.model.model import Model
 
 
@@ -40,21 +40,8 @@ def exact_proposal(model: Model, step: ObservedStep) -> GuidedStep:
     of_the_row = {name: symbol(upcoming(name)) for name in ("t", *shared)}
     last_step = symbol(END) >= of_the_row["t"]
 
-    arrivals, seen, log_jacobians = {}, {}, {}
-    for reading in readings:
-        y = symbol(upcoming(value_of(reading.observable)))
-        seen[reading.state] = last_step & equal(y, y)
-        arrivals[reading.state] = substitute(reading.value, of_the_row | {SEEN: y})
-        log_jacobians[reading.state] = substitute(reading.log_jacobian, of_the_row | {SEEN: y})
-
-    meanings = step.meanings(arrivals, seen)
-    equations = {state: substitute(e, meanings) for state, e in step.equations.items()}
-    equations |= {state: if_else(seen[state], value, equations[state]) for state, value in arrivals.items()}
-    log_ratios = {
-        transition.reading.observable: if_else(
-            seen[state], substitute(transition.log_density, meanings) + log_jacobians[state], 0
-        )
-        for state, transition in zip(arrivals, step.transitions, strict=True)
-    }
+    values = {reading.observable: symbol(upcoming(value_of(reading.observable))) for reading in readings}
+    seen = {name: last_step & equal(y, y) for name, y in values.items()}
+    equations, log_ratios = step.guided(of_the_row | {value_of(name): y for name, y in values.items()}, seen)
     changed = {state: e for state, e in equations.items() if e is not model.equations[state]}
     return GuidedStep(changed, log_ratios, [*of_the_row, *(value_of(reading.observable) for reading in readings)])

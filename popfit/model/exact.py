@@ -15,8 +15,21 @@ from dataclasses import dataclass, replace
 
 from popfit.model.algebra import derivative, inverse, is_whole
 from popfit.model.clock import KEEP
+from popfit.model.distribution import value_of
 from popfit.model.distributions import EXACT, EXACT_COUNT, draw
-from popfit.model.expr import INF, ZERO, Expr, apply, if_else, log, replace_nodes, substitute, symbol, walk
+from popfit.model.expr import (
+    INF,
+    ZERO,
+    Expr,
+    apply,
+    if_else,
+    log,
+    replace_nodes,
+    substitute,
+    substitute_all,
+    symbol,
+    walk,
+)
 from popfit.model.laws import Law, law_of
 from popfit.model.model import Model
 
@@ -141,6 +154,29 @@ class ObservedStep:
             value = if_else(seen[state], transition.solved, transition.drawn) if seen else transition.solved
             found[transition.placeholder] = substitute(value, found)
         return found
+
+    def guided(self, rows: Mapping[str, Expr], seen: Mapping[str, Expr]) -> tuple[dict[str, Expr], dict[str, Expr]]:
+        """The equations that put each observed state at its value, and each observable's log density of getting there.
+
+        `rows` has what stands for the row's time and covariates, and for each observable's `value_of`. Where an
+        observable's condition in `seen` is false, its state is drawn as usual and its log density is 0.
+        """
+        arrivals, is_seen, log_jacobians = {}, {}, {}
+        for reading in (transition.reading for transition in self.transitions):
+            at_row = {**rows, SEEN: rows[value_of(reading.observable)]}
+            arrivals[reading.state] = substitute(reading.value, at_row)
+            log_jacobians[reading.state] = substitute(reading.log_jacobian, at_row)
+            is_seen[reading.state] = seen[reading.observable]
+
+        meanings = self.meanings(arrivals, is_seen)
+        equations = dict(zip(self.equations, substitute_all(self.equations.values(), meanings), strict=True))
+        log_densities = {}
+        for transition in self.transitions:
+            state = transition.reading.state
+            equations[state] = if_else(is_seen[state], arrivals[state], equations[state])
+            log_density = substitute(transition.log_density, meanings) + log_jacobians[state]
+            log_densities[transition.reading.observable] = if_else(is_seen[state], log_density, 0)
+        return equations, log_densities
 
 
 def observed_step(model: Model) -> ObservedStep | str:

@@ -261,20 +261,14 @@ def _given_exact_values(
     step = observed_step(model)
     if isinstance(step, str) or not step.transitions:
         return plain | {_EXACT_COST: ZERO}, {}
-    arrivals, seen, log_jacobians = {}, {}, {}
-    for reading in (transition.reading for transition in step.transitions):
-        y = symbol(at_row(value_of(reading.observable)))
-        arrivals[reading.state] = substitute(reading.value, {**to_row, SEEN: y})
-        log_jacobians[reading.state] = substitute(reading.log_jacobian, {**to_row, SEEN: y})
-        seen[reading.state] = equal(y, y)
-    meanings = step.meanings(arrivals, seen)
-    equations = dict(zip(step.equations, substitute_all(step.equations.values(), meanings), strict=True))
+    values = {name: to_row[value_of(name)] for name in step.observables}
+    seen = {name: equal(y, y) for name, y in values.items()}
+    equations, log_densities = step.guided(to_row, seen)
     cost, settled = ZERO, dict[tuple[str, str], Expr]()
     for transition in step.transitions:
-        state = transition.reading.state
-        equations[state] = if_else(seen[state], arrivals[state], equations[state])
-        cost -= if_else(seen[state], substitute(transition.log_density, meanings) + log_jacobians[state], 0)
-        settled |= {drawn.value: seen[state] for drawn in draws_in([transition.drawn])}
+        name = transition.reading.observable
+        cost -= log_densities[name]
+        settled |= {drawn.value: seen[name] for drawn in draws_in([transition.drawn])}
     return equations | {_EXACT_COST: cost}, settled
 
 
