@@ -58,7 +58,7 @@ def averaged_decodings(fitted: Fitted, runner: Runner) -> list[Decoding] | None:
 def _affordable_draws(fitted: Fitted) -> int:
     """Reckoned from the spec alone. A posterior took far more work than a maximum, and can spare more."""
     problem = fitted.problem
-    rows = sum(map(len, problem.series))
+    rows = problem.n_rows
     if fitted.filter.monte_carlo:
         summaries = rows * (len(problem.model.reported) + len(problem.model.observe))
         count = min(SPARE_WORK / (particle_work(problem, 2000) + SUMMARY_WORK * summaries), 32.0)

@@ -181,13 +181,9 @@ def diagnose(
 
 
 def _thresholds(direction: Literal["below", "above"], given: Thresholds) -> list[Threshold]:
-    texts = (
-        [f"{name}={value}" for name, value in given.items()]
-        if isinstance(given, Mapping)
-        else given
-        if isinstance(given, list | tuple)
-        else [given]
-    )
+    if isinstance(given, Mapping):
+        given = [f"{name}={value}" for name, value in given.items()]
+    texts = given if isinstance(given, list | tuple) else [given]
     found = [
         Threshold(direction, name.strip() or None, constant(value))
         for name, _, value in (str(text).rpartition("=") for text in texts)

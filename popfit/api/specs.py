@@ -35,7 +35,7 @@ def check(spec: Source, *, halve_dt: bool = False, earlier: Stored | None = None
             "kind": model.kind,
             "equations": {section: entries for section, entries in model.text.items() if entries},
             "data": list(problem.notes),
-            "rows": sum(map(len, problem.series)),
+            "rows": problem.n_rows,
             "times": [
                 min(series.times[0] for series in problem.series),
                 max(series.times[-1] for series in problem.series),

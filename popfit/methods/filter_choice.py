@@ -118,7 +118,7 @@ def exact_engine(problem: Problem, name: str, calls: float) -> EngineName:
     if name == "kalman" and not isinstance(form := linear_model(model), str):
         # A search in more parameters takes more steps, and larger batches for each.
         per_row = max(kalman_work(form), per_row) * (max(problem.space.size / 5, 1.0) if calls > 1 else 1.0)
-    return choose_engine(problem.engine, per_row * calls * sum(map(len, problem.series)))
+    return choose_engine(problem.engine, per_row * calls * problem.n_rows)
 
 
 def exact_filter(problem: Problem, name: str, calls: float, grid: GridSettings | None = None) -> ExactFilter:

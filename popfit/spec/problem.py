@@ -191,6 +191,11 @@ class Problem:
     def n_obs(self) -> int:
         return sum(int(np.count_nonzero(series.held)) for series in self.series)
 
+    @property
+    def n_rows(self) -> int:
+        """The rows of all the series, empty ones included."""
+        return sum(map(len, self.series))
+
     def inputs(self, values: np.ndarray, series: Series) -> dict[str, Any]:
         """The parameters as one series' equations see them. Leading axes of `values` are kept."""
         return {name: values[..., k][()] for name, k in self.space.seen_by(series.name).items()}

@@ -24,7 +24,7 @@ PARTICLE_STEP, ROWS_A_THOUSAND = 0.5, 100  # the work of a step of 1,000 particl
 
 
 def too_costly(form: GridModel, problem: Problem) -> bool:
-    model, rows = problem.model, sum(map(len, problem.series))
+    model, rows = problem.model, problem.n_rows
     assert model.dt is not None
     steps = sum(float(series.times[-1] - series.t0) for series in problem.series) / model.dt
     if steps < FEW_STEPS * rows:

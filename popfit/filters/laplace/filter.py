@@ -25,7 +25,7 @@ from popfit.filters.laplace.gradient import adjoint, variances
 from popfit.filters.laplace.newton import start_path
 from popfit.filters.laplace.parts import families
 from popfit.filters.laplace.sampling import sample
-from popfit.filters.laplace.schedule import Bundle, Piece, StageSchedule, bundled, most_stages
+from popfit.filters.laplace.schedule import Bundle, Piece, StageSchedule, bundled
 from popfit.filters.laplace.sweeps import Sweeps
 from popfit.filters.laplace.track import Track
 from popfit.model.distribution import value_of
@@ -45,7 +45,7 @@ class LaplaceFilter(ExactFilter):
         self._steps, self._solved_at = FEWEST_STEPS, problem.space.values
         self.has_gradient = all(sweeps.has_third_derivatives for sweeps in self.families)
         squares = sum(len(sweeps.parts) * sweeps.n**2 for sweeps in self.families)
-        self.batches = squares * sum(map(len, problem.series)) <= BATCHED_WORK
+        self.batches = squares * problem.n_rows <= BATCHED_WORK
 
     @property
     def families(self) -> list[Sweeps]:
@@ -81,7 +81,10 @@ class LaplaceFilter(ExactFilter):
         """The rows up to the last value, and those that are given. The empty rows after them integrate to 1."""
         for head in heads:
             rows = int(np.flatnonzero(head.schedule.observed(sweeps.model, head.part)).max(initial=-1)) + 1
-            yield from [head._replace(rows=rows, sign=1.0), head][: (rows > 0) * (1 + (head.rows > 0))]
+            if rows > 0:
+                yield head._replace(rows=rows, sign=1.0)
+                if head.rows > 0:
+                    yield head
 
     def bundles(self, all_series: Sequence[Series], batch: int) -> list[Bundle]:
         """The series' pieces. Very few share one bundle whatever their lengths, since a scan has lanes to spare."""
@@ -104,7 +107,7 @@ class LaplaceFilter(ExactFilter):
         for bundle in self.bundles(all_series, len(values)):
             sweeps, count = bundle.sweeps, len(bundle.pieces)
             columns = [column[piece.schedule.series.name] for piece in bundle.pieces]
-            size = max(most_stages(sweeps) // (bundle.stages * count), 1)
+            size = bundle.most_members
             for members in (slice(first, first + size) for first in range(0, len(values), size)):
                 own = values[members]
                 lanes, mode = bundle.modes(own)
@@ -208,10 +211,7 @@ class LaplaceFilter(ExactFilter):
         found = {name: np.full((len(draws), size), np.nan) for name in self.model.tracked}
         for bundle in self.once(self._all_rows, series):
             stage, count = bundle.sweeps.stage, len(bundle.pieces)
-            natural, at_once = (
-                Evaluator(stage.natural.values()),
-                max(most_stages(bundle.sweeps) // (bundle.stages * count), 1),
-            )
+            natural, at_once = Evaluator(stage.natural.values()), bundle.most_members
             for first in range(0, len(draws), at_once):
                 lanes, mode = bundle.modes(own := draws[first : first + at_once])
                 with np.errstate(all="ignore"):

@@ -122,6 +122,11 @@ class Bundle:
                     self._positions[j, k] = stated[own] if own in stated else stated[part.own(name), None]
         self._stationary = StationaryStart(model) if len(model.stationary) > 1 else None
 
+    @property
+    def most_members(self) -> int:
+        """How many sets of values one search may take."""
+        return max(most_stages(self.sweeps) // (self.stages * len(self.pieces)), 1)
+
     def some(self, chosen: slice) -> Bundle:
         other = copy.copy(self)
         other.pieces, other.signs = self.pieces[chosen], self.signs[chosen]

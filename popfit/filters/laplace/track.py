@@ -47,7 +47,7 @@ class Track:
         ends = np.cumsum([len(schedule.series) for schedule in self.schedules])
         shape, n = (len(sweeps.parts), int(ends[-1])), sweeps.n
         self.mode, self.inputs = np.empty((*shape, n)), np.empty((*shape, len(sweeps.stage.inputs)))
-        kinds = ("smoothed", "filtered")[: 1 + filtering]
+        kinds = ("smoothed", "filtered") if filtering else ("smoothed",)
         self.normals = {kind: Normal(np.empty((*shape, n)), np.empty((*shape, n, n))) for kind in kinds}
         self.loglik, self.first, self.last = np.full(shape, np.nan), np.empty(shape, int), np.empty(shape, int)
         self.records = np.empty((0, len(sweeps.stage.record)))

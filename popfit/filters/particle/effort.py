@@ -107,7 +107,7 @@ def _tolerance(smoothing: Smoothing) -> float:
 
 def most_particles(problem: Problem) -> int:
     """The most that each replicate filter is given unasked, by the limits on work and on memory."""
-    rows = sum(map(len, problem.series))
+    rows = problem.n_rows
     work_of_one = particle_work(problem, 1) - particle_work(problem, 0) + KEEPING_WORK * rows
     usual, utmost = MOST_WORK["numpy" if problem.engine == "numpy" else "compiled"]
     by_work = np.clip(COSTLY_PARTICLES * REPLICATES * work_of_one, usual, utmost) / (REPLICATES * work_of_one)

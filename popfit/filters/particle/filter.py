@@ -143,7 +143,7 @@ class ParticleFilter(Filter):
     def counts(self) -> np.ndarray:
         """A likelihood's particles at each row, all series end to end."""
         if self.shares is None:
-            return np.full(sum(map(len, self.problem.series)), self.particles)
+            return np.full(self.problem.n_rows, self.particles)
         return row_counts(self.problem, self.particles, self.shares)
 
     def system(self, series: Series, for_likelihood: bool = False) -> ParticleSystem:

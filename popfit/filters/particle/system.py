@@ -32,7 +32,7 @@ def particle_work(problem: Problem, particles: float, runs: float = 1) -> float:
     """The size of a job in steps of a one-state model, reckoned from the spec alone."""
     model = problem.model
     assert model.dt is not None
-    rows = sum(map(len, problem.series))
+    rows = problem.n_rows
     steps = sum(float(series.times[-1] - series.t0) / model.dt for series in problem.series) if model.states else 0
     return float(
         (particles + CALL_COST) * runs * max(steps, rows) * (max(len(model.equations), 1) + 2 * len(model.flows))

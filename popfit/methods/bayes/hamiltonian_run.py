@@ -134,7 +134,7 @@ def _work(problem: Problem) -> float:
     """The cost of one gradient, in rough nanoseconds. It follows from the spec alone, so `--jobs` changes no draw."""
     model = problem.model
     solver_steps = 40 if model.kind in ("ode", "flows") else 1
-    arithmetic = sum(map(len, problem.series)) * solver_steps * (len(model.tracked) + 1) ** 2 * problem.space.size
+    arithmetic = problem.n_rows * solver_steps * (len(model.tracked) + 1) ** 2 * problem.space.size
     return LEAST_WORK + arithmetic
 
 

@@ -58,7 +58,7 @@ class Enkf(If2):
 
     @property
     def filter_cost(self) -> float:
-        model, rows = self.problem.model, sum(map(len, self.problem.series))
+        model, rows = self.problem.model, self.problem.n_rows
         updates = rows * (ROW_WORK + QUANTITY_WORK * (len(model.tracked) + len(model.observe)))
         return 1 + updates / work_of_a_particle(self.problem)
 

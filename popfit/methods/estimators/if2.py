@@ -200,7 +200,7 @@ class If2(ParticleMethod):
         filters, effort, stated = self._filters(runner), self.effort, self.options.particles
         first = stated or SEARCH_PARTICLES
         most = goals(filters, effort, stated)[1].particles
-        last = stated or int(np.clip(10 * sum(map(len, self.problem.series)) / effort.noise**2, first, most))
+        last = stated or int(np.clip(10 * self.problem.n_rows / effort.noise**2, first, most))
         rounds = 4 * effort.level_rounds + effort.starts
         runs = 2 * effort.starts * self._iterations() + rounds * filters_in_a_round(self.problem) * last / first
         work = f"{effort.starts} starts, then some {rounds} rounds of {filters_in_a_round(self.problem)} filters"

@@ -47,7 +47,7 @@ EFFORTS: dict[EffortName, Effort] = {
 
 def work_of_a_particle(problem: Problem) -> float:
     """The work that one more particle adds to a filter, with its weighing and resampling."""
-    return marginal_work(problem) + ROW_WORK * sum(map(len, problem.series))
+    return marginal_work(problem) + ROW_WORK * problem.n_rows
 
 
 def block_usage(problem: Problem) -> Usage | None:
@@ -119,7 +119,7 @@ class Filters:
     def cells(self, points: np.ndarray, particles: int, label: str) -> np.ndarray:
         """The same for each block apart, as (points, rows, blocks)."""
         blocks = len(self._first.partition.members) if self._first.partition else 1
-        rows = np.full((len(points), sum(map(len, self.problem.series)), blocks), -np.inf)
+        rows = np.full((len(points), self.problem.n_rows, blocks), -np.inf)
         possible = np.flatnonzero(~np.isnan(points).any(axis=1))
         values = self.problem.space.natural(points)
         units = [(values[k], subseed(self.problem.seed, label, int(k))) for k in possible]

@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
 
 def default_sds(problem: Problem) -> np.ndarray:
     """sigma_k. A parameter's walk has an sd of about 0.4 over one iteration, whatever the rows and the series."""
-    all_rows = sum(map(len, problem.series))
+    all_rows = problem.n_rows
     own_rows = {series.name: len(series) for series in problem.series}
     coordinates = problem.space.coordinates
     walking = [min(0.4 / math.sqrt(own_rows.get(p.series, all_rows)), 0.1) for p in coordinates]
