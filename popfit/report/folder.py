@@ -53,15 +53,21 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
         if name in ("", "..", manifest.NAME) or Path(name).name != name:
             raise ValueError(f"{name!r} is not a name for a file in the output folder")
     try:
-        target = _resolved(folder)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with _exclusive(target) as alone:
-            _settle_abandoned(target, alone)
-            manifest.read(target)  # refuses a newer format before anything changes
-            replacement.replace(target, files)
+        try:
+            _replace_alone(_resolved(folder), files)
+        except FileNotFoundError:  # another run has just made a result of an outer folder, which is locked from now on
+            _replace_alone(_resolved(folder), files)
     except OSError as error:
         cause = f"The result could not be written: {_cause(error)}"
         raise ComputationError(cause, _remedy(error), Place(str(folder))) from None
+
+
+def _replace_alone(target: Path, files: Mapping[str, bytes]) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with _exclusive(target) as alone:
+        _settle_abandoned(target, alone)
+        manifest.read(target)  # refuses a newer format before anything changes
+        replacement.replace(target, files)
 
 
 def recover(folder: Path) -> None:
