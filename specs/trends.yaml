@@ -6,8 +6,8 @@ data:
   series: site
   t0: 2000
 parameters:
-  r: {random: normal(mu, omega)}
-  X_0: {random: lognormal(log(size), spread)}
+  r: {random: "normal(mu, omega)"}
+  X_0: {random: "lognormal(log(size), spread)"}
   mu: 0
   omega: {start: 0.1, min: 0}
   size: {start: 100, min: 0}

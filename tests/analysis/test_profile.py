@@ -125,11 +125,11 @@ def test_surfaces_of_squares_and_of_a_particle_likelihood():
     )
     data, ranges = cases.gompertz_data(15), {"K": (80, 120), "r": (0.2, 0.4)}
     table = popfit.surface(
-        cases.gompertz_spec(method={"name": "if2", "particles": 2000}), "K", "r", data=data, points=3, ranges=ranges
+        cases.gompertz_spec(method={"name": "if2", "particles": 20_000}), "K", "r", data=data, points=3, ranges=ranges
     ).tables["surface"]
     assert list(table["loglik"]) == pytest.approx(
-        [cases.gompertz_loglik(data["y"], K=row.K, r=row.r) for row in table.itertuples()], abs=0.5
-    )
+        [cases.gompertz_loglik(data["y"], K=row.K, r=row.r) for row in table.itertuples()], abs=0.4
+    )  # one filter's sd is about 0.08
 
 
 @pytest.mark.parametrize(

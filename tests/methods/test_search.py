@@ -9,6 +9,7 @@ import pytest
 from cases import codes, numbers
 
 import popfit
+from popfit.filters.particle.filter import ParticleFilter
 from popfit.methods.estimators.if2 import If2
 from popfit.methods.search.ascent import Ascent, Goal
 from popfit.methods.search.contest import Contest, agree
@@ -160,8 +161,8 @@ def test_a_start_low_on_a_higher_hill_climbs_though_two_others_agree():
         return [SimpleNamespace(loglik=loglik, se=2 * np.sqrt(1000 / particles / replicates)) for loglik in logliks]
 
     problem = load(cases.line_spec(parameters={"a": {"fixed": 0}, "b": 1}), frame=cases.line_data())
-    filters = Filters(problem, "numpy", Runner(), even=True)
-    filters.rows, filters.scores = rows, scores
+    filters = Filters(ParticleFilter(problem, "numpy", 1000), Runner(), even=True)
+    filters.cells, filters.scores = lambda *request: rows(*request)[..., None], scores
     starts = np.array([[-1.2], [-0.8], [1.28]])
     first_scores = scores(starts, 20_000, 10, "")
     contest = Contest(filters, starts, first_scores, EFFORTS["normal"], None, 10, lambda *_: None)

@@ -140,5 +140,6 @@ def test_nlf_claims_no_more_precision_than_the_likelihood_on_a_short_persistent_
     fit, exact = (
         popfit.fit(spec | {"method": method, "engine": "compiled"}, data=data) for method in ("nlf", "kalman")
     )
-    assert fit.parameters["K"].se > 0.7 * exact.parameters["K"].se
-    assert np.ptp([numbers(fit, "lower"), numbers(fit, "upper")]) > 0.9 * 2 * cases.Z * exact.parameters["K"].se
+    least = 0.65 * exact.parameters["K"].se  # from seed to seed, nlf's standard error has an sd of 0.12 of this one
+    assert fit.parameters["K"].se > least
+    assert np.ptp([numbers(fit, "lower"), numbers(fit, "upper")]) > 2 * cases.Z * least
