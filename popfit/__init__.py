@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     )
     from popfit.results import Result
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "ComputationError",
     "InputError",
