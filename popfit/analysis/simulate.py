@@ -23,6 +23,8 @@ from popfit.results import Result
 from popfit.spec.censoring import limit_columns
 from popfit.spec.problem import Problem, Series
 
+SHOWN_SIMULATIONS = 5  # that the table `simulated` holds whole
+
 
 def simulate(
     problem: Problem, values: np.ndarray, count: int, states: bool, process_noise: bool, observation_noise: bool
@@ -105,7 +107,7 @@ def _run(
     return simulated
 
 
-def simulated_table(problem: Problem, series: Series, y: np.ndarray, shown: int = 5) -> pd.DataFrame:
+def simulated_table(problem: Problem, series: Series, y: np.ndarray) -> pd.DataFrame:
     """The data, the quantiles of the (rows, observables, simulations) in `y`, and its first few simulations."""
     parts = []
     for k, name in enumerate(problem.model.observe):
@@ -113,6 +115,6 @@ def simulated_table(problem: Problem, series: Series, y: np.ndarray, shown: int 
         if y.shape[2] >= 40:  # enough for the outer quantiles
             quantiles = pd.DataFrame(y[:, k].T).quantile([0.025, 0.5, 0.975]).to_numpy()
             columns |= dict(zip(("lower", "median", "upper"), quantiles, strict=True))
-        columns |= {f"simulation_{n + 1}": y[:, k, n] for n in range(min(y.shape[2], shown))}
+        columns |= {f"simulation_{n + 1}": y[:, k, n] for n in range(min(y.shape[2], SHOWN_SIMULATIONS))}
         parts.append(pd.DataFrame(row_columns(problem, series) | columns))
     return pd.concat(parts, ignore_index=True)

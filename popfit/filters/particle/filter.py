@@ -83,9 +83,10 @@ class LoglikEstimate:
         return "sometimes lose every particle"
 
 
-def log_mean_exp(logs: np.ndarray, axis: int = 0) -> np.ndarray:
+def log_mean_exp(logs: np.ndarray) -> np.ndarray:
+    """The log of the mean of the exponentials, over the first axis."""
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.logaddexp.reduce(logs, axis=axis) - np.log(logs.shape[axis]))
+        return np.asarray(np.logaddexp.reduce(logs) - np.log(len(logs)))
 
 
 def _jackknife_variance(logliks: np.ndarray) -> np.ndarray:

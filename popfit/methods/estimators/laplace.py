@@ -18,9 +18,10 @@ from popfit.filters.particle.filter import ParticleFilter
 from popfit.filters.particle.system import particle_engine
 from popfit.methods.base import Method
 from popfit.methods.estimates import values_of
-from popfit.methods.estimators.if2 import If2, If2Options
+from popfit.methods.estimators.if2 import If2
 from popfit.methods.exact.maximum_likelihood import CALLS_A_START, MaximumLikelihood
 from popfit.methods.filter_choice import exact_engine, particle_objection
+from popfit.methods.search.options import If2Options
 from popfit.model.operations import JUMPS
 from popfit.parallel import Runner
 from popfit.results import Result

@@ -31,7 +31,7 @@ def count_cases(
     Every series gets the same times, from the first case, or from a given `t0`, to the last case.
     """
     source, dated = index.source, index.source.is_date(time)
-    cases = {name: _cases(index, block, name, text, times, dated) for name, text in _meanings(index, block).items()}
+    cases = {name: _cases(index, name, text, times, dated) for name, text in _meanings(index, block).items()}
     _check_placed(index, block, cases, labels, time)
     known = np.concatenate([when[np.isfinite(when)] for _, when, _ in cases.values()])
     if not known.size:
@@ -136,7 +136,7 @@ def _meanings(index: RowLabels, block: DataBlock) -> dict[str, str | None]:
 
 
 def _cases(
-    index: RowLabels, block: DataBlock, name: str, text: str | None, times: np.ndarray, dated: bool
+    index: RowLabels, name: str, text: str | None, times: np.ndarray, dated: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows that an observable counts, their times and how much each adds."""
     source, positions = index.source, index.positions(name)
