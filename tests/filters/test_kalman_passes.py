@@ -78,6 +78,29 @@ def test_gradients_of_several_series(name):
             np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("steady", [True, False])
+def test_a_sampler_gets_the_same_gradients(steady):
+    """Its entries are compiled if the covariate differs only between series. One member is impossible."""
+    model = {
+        "parameters": {"a": 0.6, "q": 0.5, "unit": {"fixed": 2}, "s": {"start": 0.4, "per_series": True}},
+        "initial": {"u": "normal(w, unit * q)"},
+        "step": {"u": "normal(exp(-a * dt) * u + a * w, q)"},
+        "observe": {"y": "normal(unit * u, s * w)"},
+    }
+    data = panel()
+    data["w"] = [1 + "abcd".index(site) for site in data["site"]] if steady else data["w"]
+    problem = problem_of(model, data, {"series": "site"})
+    reference, sampled = KalmanFilter(problem, "numpy"), KalmanFilter(problem, "compiled").for_sampling()
+    for size in (11, 3, 1):
+        values = batch_near(problem.space, size)
+        values[1:2, problem.space.names.index("q")] = -1
+        (logliks, slopes), expected = sampled.gradients(values), reference.gradients(values)
+        possible = values[:, problem.space.names.index("q")] > 0
+        np.testing.assert_allclose(logliks, expected[0], rtol=1e-11)
+        np.testing.assert_allclose(slopes[possible], expected[1][possible], rtol=1e-8, atol=1e-9)
+        assert (np.isfinite(logliks) == possible).all()
+
+
 @pytest.mark.parametrize("name", list(MODELS)[:3])
 def test_series_side_by_side_are_as_each_alone(name):
     problem = problem_of(MODELS[name], panel(), {"series": "site"})

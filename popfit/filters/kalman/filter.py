@@ -11,6 +11,7 @@ log y, so its density takes the Jacobian 1 / y. A value that is spent on a flat 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,6 +32,7 @@ SCORE_VALUES = 30_000_000  # that a gradient may keep of one series for its way 
 
 class KalmanFilter(ExactFilter):
     decodes_together = True
+    sampling = False  # whether thousands of gradients are expected
 
     def __init__(self, problem: Problem, engine: EngineName) -> None:
         super().__init__(problem, engine)
@@ -44,7 +46,7 @@ class KalmanFilter(ExactFilter):
         symbolic = symbolic_system(self.form, self.free)
         groups = similar_lengths(series, self.model, BATCH_VALUES // symbolic.values_a_row)
         aligned = [align(self.problem, own, self.form.lognormal) for own in groups]
-        return KalmanLikelihood(self.engine, symbolic, aligned)
+        return KalmanLikelihood(self.engine, symbolic, aligned, self.sampling)
 
     def _alone(self, series: Series) -> KalmanLikelihood:
         return self._likelihood_of([series])
@@ -69,6 +71,11 @@ class KalmanFilter(ExactFilter):
         with np.errstate(all="ignore"):
             logliks, slopes = self.together.gradients(values)
         return np.where(np.isfinite(logliks), logliks, -np.inf), slopes
+
+    def for_sampling(self) -> KalmanFilter:
+        sampled = copy.copy(self)
+        sampled.sampling, sampled._prepared = self.engine == "compiled", {}
+        return sampled
 
     def final_states(self, values: np.ndarray, series: Series, size: int, seed: int) -> np.ndarray:
         alone = self.once(self._alone, series)

@@ -11,7 +11,7 @@ import numpy as np
 from popfit.engines.interface import EngineName
 from popfit.filters.kalman.alignment import AlignedSeries
 from popfit.filters.kalman.matrices import SymbolicSystem
-from popfit.filters.kalman.passes import LikelihoodPass, ScorePass
+from popfit.filters.kalman.passes import LikelihoodPass, ScorePass, SteadyScorePass
 
 BATCH_VALUES = 2_000_000  # that one pass may hold; more series or a larger batch are filtered in parts
 SPARE_VALUES = 50_000  # that may be filtered for nothing, so that batches of many sizes share a few passes
@@ -21,14 +21,22 @@ Pass = TypeVar("Pass", bound=LikelihoodPass)
 
 
 class KalmanLikelihood:
-    """A model's matrices with their data, in `groups` of series. The latest passes are kept for the next call."""
+    """A model's matrices with their data, in `groups` of series. The latest passes are kept for the next call.
 
-    def __init__(self, engine: EngineName, symbolic: SymbolicSystem, groups: Sequence[AlignedSeries]) -> None:
+    With `sampling`, thousands of gradients are expected.
+    """
+
+    def __init__(
+        self, engine: EngineName, symbolic: SymbolicSystem, groups: Sequence[AlignedSeries], sampling: bool = False
+    ) -> None:
         self.symbolic, self.groups = symbolic, groups
         self._pass: Any = functools.lru_cache(KEPT_PASSES)(
             lambda kind, aligned, members: kind(engine, symbolic, aligned, members)
         )
         self._varies = any(set(matrix.timed) - {"dt"} for matrix in self.symbolic.matrices)
+        self._score_passes = [
+            SteadyScorePass if sampling and _is_steady(symbolic, aligned) else ScorePass for aligned in groups
+        ]
 
     def passes(self, kind: type[Pass], aligned: AlignedSeries, members: int) -> Iterator[tuple[slice, Pass]]:
         """Each part of a batch of so many members, with a pass that can take it."""
@@ -53,9 +61,14 @@ class KalmanLikelihood:
     def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`loglik`, and its derivatives by the values."""
         logliks, slopes = np.zeros(len(values)), np.zeros(values.shape)
-        for aligned in self.groups:
-            for part, one_pass in self.passes(ScorePass, aligned, len(values)):
+        for aligned, kind in zip(self.groups, self._score_passes, strict=True):
+            for part, one_pass in self.passes(kind, aligned, len(values)):
                 own_logliks, own_slopes = one_pass.gradients(values[part])
                 logliks[part] += own_logliks
                 slopes[part] += own_slopes
         return logliks, slopes
+
+
+def _is_steady(symbolic: SymbolicSystem, aligned: AlignedSeries) -> bool:
+    """Whether every matrix is the same at all times."""
+    return all(len(aligned.column(name, matrix.clock)) == 1 for matrix in symbolic.matrices for name in matrix.timed)

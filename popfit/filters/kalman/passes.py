@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from popfit.engines import make_lanes
+from popfit.engines import make_formulas, make_lanes
 from popfit.engines.interface import EngineName
 from popfit.engines.lanes import Stack
 from popfit.filters.kalman.alignment import AlignedSeries, on_clock
@@ -26,6 +26,7 @@ from popfit.filters.kalman.recursion import (
     filter_forwards,
 )
 from popfit.filters.kalman.score import filter_and_score
+from popfit.model.expr import names_in
 
 
 class LikelihoodPass:
@@ -76,10 +77,13 @@ class LikelihoodPass:
         data = self._observations(self.symbolic.blocks[k])
         return self.lanes.bind(filter_forwards, self.systems[k], data, self.found[k])
 
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        """A batch that broadcasts to all the members: the last vector takes any places that are left."""
+        return values.take(np.arange(self.members), axis=0, mode="clip") if 1 < len(values) < self.members else values
+
     def _inputs(self, values: np.ndarray) -> dict[str, Any]:
         """Each name as an array that broadcasts to (times, members, series), or where possible as a number."""
-        if 1 < len(values) < self.members:
-            values = values.take(np.arange(self.members), axis=0, mode="clip")
+        values = self._filled(values)
         columns = values[0] if len(values) == 1 else values.T[..., None]
         inputs = self._known | {name: columns[position] for name, position in self.aligned.shared.items()}
         for name, positions in self.aligned.own.items():
@@ -152,9 +156,12 @@ class ScorePass(LikelihoodPass):
         self._by_entry += [_entry(score, slope.position) for slope in matrix.slopes]
         return score
 
+    def _entries_and_slopes(self, values: np.ndarray) -> list[Any]:
+        return self.symbolic.entries_and_slopes(self._inputs(values))
+
     def gradients(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `run` gives, and its derivatives as (members, parameters)."""
-        evaluated = self.symbolic.entries_and_slopes(self._inputs(values))
+        evaluated = self._entries_and_slopes(values)
         for score in self._scores:
             score.fill(0.0)
         logliks = self._filter(evaluated)
@@ -165,6 +172,29 @@ class ScorePass(LikelihoodPass):
             self._terms[np.concatenate(self._by_entry) == 0] = 0.0
         totals = np.bincount(self._places, self._terms.ravel(), values.shape[1] * self.members)
         return logliks[: len(values)], totals.reshape(-1, self.members).T[: len(values)]
+
+
+class SteadyScorePass(ScorePass):
+    """A ScorePass for matrices that never change with time, whose entries the engine evaluates as one table.
+
+    In a small model NumPy takes longer over the entries than the filter does over the rows. But compiling them pays
+    only over thousands of gradients.
+    """
+
+    def __init__(self, engine: EngineName, symbolic: SymbolicSystem, aligned: AlignedSeries, members: int) -> None:
+        super().__init__(engine, symbolic, aligned, members)
+        roots = symbolic.entries_and_slopes.roots
+        parameters = sorted(names_in(roots).difference(self._known))
+        self._formulas = make_formulas(engine, [*parameters, *self._known], roots)
+        positions = [aligned.positions[name] for name in parameters]
+        self._positions = np.array(positions, dtype=np.intp).reshape(-1, len(aligned.series)).T
+        self._table = np.empty((members, len(aligned.series), len(parameters) + len(self._known)))
+        for k, column in enumerate(self._known.values(), start=len(parameters)):
+            self._table[..., k] = column
+
+    def _entries_and_slopes(self, values: np.ndarray) -> list[Any]:
+        self._table[..., : self._positions.shape[1]] = self._filled(values).take(self._positions, axis=1)
+        return list(self._formulas(self._table).transpose(2, 0, 1))
 
 
 class InnovationPass(LikelihoodPass):

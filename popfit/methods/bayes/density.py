@@ -21,12 +21,13 @@ class LogPosterior(Objective):
     def __init__(self, exact: ExactFilter) -> None:
         self.filter, self.space = exact, exact.problem.space
         self._loglik = Loglik(exact, self.space)
-        self.bounded, self._loglik.transform_engine = self._loglik.bounded, exact.engine
+        self.bounded = self._loglik.bounded
         prior, names = self.space.values_and_log_prior[-1], [p.name for p in self.space.coordinates]
-        self._prior = make_formulas(exact.engine, names, [prior, *(derivative(prior, name) for name in names)])
+        prior_and_slopes = [prior, *(derivative(prior, name) for name in names)]
+        self._formulas = make_formulas(exact.engine, names, [*prior_and_slopes, *self.space.values_and_slopes])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        found = self._loglik(points) + self._prior(points)[:, 0]
+        found = self._loglik(points) + self._formulas(points)[:, 0]
         return np.where(np.isfinite(found), found, -np.inf)
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -35,11 +36,11 @@ class LogPosterior(Objective):
 
     def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A point at which either is not finite is rejected: its value is -inf, and its gradient 0."""
-        logliks, slopes = self._loglik.values_and_gradients(points)
-        found = self._prior(points)
-        found[:, 0] += logliks
-        found[:, 1:] += slopes
-        if not (finite := np.isfinite(found)).all():
-            rejected = ~finite.all(axis=1)
-            found[rejected, 0], found[rejected, 1:] = -np.inf, 0.0
-        return found[:, 0], found[:, 1:]
+        table, end = self._formulas(points), 1 + points.shape[1]
+        log_priors, prior_slopes, transformed = table[:, 0], table[:, 1:end], table[:, end:]
+        logliks, slopes = self._loglik.chained(points, transformed)
+        values, gradients = logliks + log_priors, slopes + prior_slopes
+        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+            rejected = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+            values[rejected], gradients[rejected] = -np.inf, 0.0
+        return values, gradients

@@ -111,16 +111,18 @@ def trajectory(
     """
     points, log_densities, gradients = (array.copy() for array in start)
     momenta, errors = momenta.copy(), np.zeros(len(points))
-    energies = np.square(momenta).sum(axis=1) / 2 - log_densities
+    energies = np.vecdot(momenta, momenta) / 2 - log_densities
     going: slice | np.ndarray = slice(None)
     half_root = root / 2
+    kicks = steps * (gradients @ half_root)
     for _ in range(leapfrogs):
         h = steps[going]
-        midway = momenta[going] + h * (gradients[going] @ half_root)
+        midway = momenta[going] + kicks[going]
         points[going] += h * (midway @ root.T)
         log_densities[going], gradients[going] = posterior.values_and_gradients(points[going])
-        momenta[going] = midway + h * (gradients[going] @ half_root)
-        errors[going] = np.square(momenta[going]).sum(axis=1) / 2 - log_densities[going] - energies[going]
+        kicks[going] = h * (gradients[going] @ half_root)
+        momenta[going] = midway + kicks[going]
+        errors = np.vecdot(momenta, momenta) / 2 - log_densities - energies
         if not errors.max() < DIVERGENCE and not (going := np.flatnonzero(errors < DIVERGENCE)).size:
             break
     errors[log_densities == -np.inf] = np.nan

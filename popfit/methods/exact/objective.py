@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from popfit.engines import make_formulas
-from popfit.engines.interface import EngineName
 from popfit.filters.base import ExactFilter
 from popfit.model.algebra import derivative
 from popfit.model.evaluate import Evaluator
@@ -70,8 +69,6 @@ class Loglik(Objective):
     `resolved` holds each coordinate's lowest and highest value that the filter can resolve. Beyond, it is constant.
     """
 
-    transform_engine: EngineName = "numpy"  # compiling the transform pays only over thousands of gradients
-
     def __init__(self, exact: ExactFilter, space: Space, resolved: np.ndarray | None = None) -> None:
         self.resolved = resolved
         self.filter, self.space, self.batches = exact, space, exact.batches
@@ -99,8 +96,12 @@ class Loglik(Objective):
         if not self.has_gradient:
             return super().values_and_gradients(points)
         clipped = self.clipped(points)
-        transform, rows, to_coordinates = self._transform
-        transformed, count = transform(clipped), len(self.space.parameters)
+        logliks, gradients = self.chained(points, self._transform(clipped))
+        return logliks, gradients if self.resolved is None else gradients * (clipped == points)
+
+    def chained(self, points: np.ndarray, transformed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihoods and gradients, from a table of the space's `values_and_slopes` at the points."""
+        (rows, to_coordinates), count = self._chain_rule, len(self.space.parameters)
         values, slopes = transformed[:, :count], transformed[:, count:]
         found = recorded(values, lambda: self._logliks_and_gradients(values))
         logliks, by_values = found[:, 0], found[:, 1:]
@@ -110,18 +111,22 @@ class Loglik(Objective):
         if not np.isfinite(gradients).all():  # as for sqrt(x) at 0, where the likelihood itself may be sound
             for k in np.flatnonzero(~np.isfinite(gradients).all(axis=1)):
                 gradients[k] = 0.0 if logliks[k] == -np.inf else super().value_and_gradient(points[k])[1]
-        return logliks, gradients if self.resolved is None else gradients * (clipped == points)
+        return logliks, gradients
 
     def _logliks_and_gradients(self, values: np.ndarray) -> np.ndarray:
         logliks, by_values = self.filter.gradients(values)
         return np.concatenate([logliks[:, None], by_values], axis=1)
 
     @cached_property
-    def _transform(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
-        """The values with the Jacobian's entries; each entry's row; and the matrix that sums entries by column."""
-        space, (_, rows, columns) = self.space, self.space.jacobian_entries
-        names = [p.name for p in space.coordinates]
-        return make_formulas(self.transform_engine, names, space.values_and_slopes), rows, np.eye(space.size)[columns]
+    def _transform(self) -> Callable[[np.ndarray], np.ndarray]:
+        """In NumPy, since compiling it pays only over thousands of gradients."""
+        return make_formulas("numpy", [p.name for p in self.space.coordinates], self.space.values_and_slopes)
+
+    @cached_property
+    def _chain_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row of each of the Jacobian's entries, and the matrix that sums the entries by column."""
+        _, rows, columns = self.space.jacobian_entries
+        return rows, np.eye(self.space.size)[columns]
 
 
 class Subspace(Objective):

@@ -19,6 +19,8 @@ EM_STEPS = 8
 
 def log_sum_exp(terms: np.ndarray) -> np.ndarray:
     """The log of the sum of the exponentials, over the first axis."""
+    if len(terms) == 1:
+        return np.asarray(terms[0])
     top = terms.max(axis=0)
     return np.asarray(top + np.log(np.exp(terms - top).sum(axis=0)))
 
@@ -49,11 +51,17 @@ class Mixture:
         """The log of each share over the square root of its scale's determinant."""
         return np.asarray(np.log(self.shares) - np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1))
 
+    @cached_property
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inverses of the roots, one above the other, and the column that they make of the centres."""
+        inverses = np.linalg.inv(self._roots)
+        return inverses.reshape(-1, self.size), (inverses @ self.centres[:, :, None]).reshape(-1, 1)
+
     def _squared_distances(self, points: np.ndarray) -> np.ndarray:
         """Mahalanobis's, shaped (components, points)."""
-        whitening = np.linalg.inv(self._roots)
-        standard = whitening.reshape(-1, self.size) @ points.T  # every component's, in one product
-        standard -= (whitening @ self.centres[:, :, None]).reshape(-1, 1)
+        whitening, centres = self._whitening
+        standard = whitening @ points.T  # every component's, in one product
+        standard -= centres
         by_component = standard.reshape(*self.centres.shape, len(points))
         return np.asarray(np.einsum("kin,kin->kn", by_component, by_component))
 
