@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 
 import popfit
 
@@ -61,6 +61,42 @@ def test_priors_and_transforms():
     assert model.to_natural(point) == pytest.approx(values)
     slopes = (model.to_natural(point + 1e-6 * np.eye(2)) - values) / 1e-6
     assert model.log_jacobian(point) == pytest.approx(np.log(np.linalg.det(slopes)), abs=1e-5)
+
+
+def test_a_uniform_simplex_has_a_prior_that_integrates_to_one():
+    shares = {name: {"start": 1, "simplex": "p"} for name in "abc"} | {"d": {"fixed": 0.4, "simplex": "p"}}
+    spec = {"model": {"observe": {"y": "normal(a + 2 * b + 3 * c + d, 1)"}}, "parameters": shares}
+    model = popfit.load_spec(spec, data=pd.DataFrame({"time": [1, 2, 3], "y": [1, 2, 1]}))
+    triangle = 0.6**2 / 2
+    assert np.exp(model.log_prior(model.start)) * triangle == pytest.approx(1)
+
+
+def test_no_values_and_no_free_parameters():
+    assert gompertz().loglik(np.empty((0, 2))).shape == (0,)
+    held = popfit.load_spec(cases.gompertz_spec(), data=DATA)
+    assert held.parameters == ()
+    assert held.log_prior([]) == 0
+    assert held.loglik([]) == pytest.approx(cases.gompertz_loglik(DATA.iloc[:, 1].to_numpy()))
+
+
+def test_the_likelihood_that_mcmc_states_is_the_one_given():
+    skeleton = gompertz({"name": "mcmc", "likelihood": "trajectory"})
+    assert skeleton.loglik(skeleton.start) == pytest.approx(gompertz("trajectory").loglik(skeleton.start))
+    assert abs(skeleton.loglik(skeleton.start) - gompertz().loglik(skeleton.start)) > 1
+
+
+def test_a_poor_approximation_that_auto_chose_is_warned_of():
+    data = pd.DataFrame(
+        {"site": np.repeat(np.arange(30), 2), "time": np.tile([1, 2], 30), "y": [0, 0, 1, 1, 0, 1] * 10}
+    )
+    parameters = {"a": {"random": "normal(0, omega)"}, "omega": {"start": 4, "min": 0}}
+    spec = {"model": {"observe": {"y": "binomial(1, expit(a))"}}, "data": {"series": "site"}, "parameters": parameters}
+    model = popfit.load_spec(spec | {"engine": "numpy"}, data=data)
+    z, weights = np.polynomial.hermite_e.hermegauss(150)
+    p, weights = expit(4 * z), weights / weights.sum()
+    exact = 20 * np.log(weights @ p**2) + 10 * np.log(weights @ (p * (1 - p)))
+    with pytest.warns(popfit.PopfitWarning, match="laplace-error"):
+        assert abs(model.loglik(model.start) - exact) > 0.5
 
 
 def test_simulations_have_the_models_moments():

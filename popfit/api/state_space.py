@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,7 +16,7 @@ from numpy.typing import ArrayLike
 from popfit.api.commands import at_values
 from popfit.api.options import Options, Settings, Stored
 from popfit.api.session import Session
-from popfit.errors import InputError, PopfitWarning, listing, shorten, suggest
+from popfit.errors import InputError, PopfitError, PopfitWarning, listing, shorten, suggest
 from popfit.filters.particle.stepping import ParticleSteps
 from popfit.filters.particle.system import particle_engine
 from popfit.methods import choose_method
@@ -114,8 +116,10 @@ class StateSpaceModel:
 
     def log_prior(self, values: Values) -> Any:
         """The log density of the priors, which is not scaled up where bounds cut them. It is -inf beyond the bounds."""
-        require_priors(self._problem, "log_prior")
-        return self._within_bounds(values, lambda points: self._space.log_prior(points) - self.log_jacobian(points))
+        if self._space.size:
+            require_priors(self._problem, "log_prior")
+        found = self._within_bounds(values, lambda points: self._space.log_prior(points) - self.log_jacobian(points))
+        return found + self._log_uniform_density
 
     @property
     def noisy(self) -> bool:
@@ -170,20 +174,39 @@ class StateSpaceModel:
             return stepper.log_density(every, particles, row)
 
     @cached_property
+    def _log_uniform_density(self) -> float:
+        """Of the simplexes that have no priors. For k members that sum to s, the density is (k - 1)! / s^(k - 1)."""
+        space, found = self._space, 0.0
+        for group in {p.simplex: space.group(p) for p in space.free if p.simplex}.values():
+            if all(member.prior is None for member in group):
+                found += math.lgamma(len(group)) - (len(group) - 1) * math.log(space.share(group[0]))
+        return found
+
+    @cached_property
     def _without_priors(self) -> Space:
         return Space(tuple(replace(p, prior=None) for p in self._space.parameters))
 
     @cached_property
     def _likelihood_method(self) -> Method:
-        """The spec's method if it maximises a likelihood, and else the one that `auto` would take."""
-        for method in (self._method, choose_method(replace(self._problem, method={}))):
+        """The spec's method if it maximises a likelihood; else its stated `likelihood`, or what `auto` would take.
+
+        It is chosen by name, so that it never hands over to another, as `auto`'s choice may.
+        """
+        stated = self._problem.method
+        for options in (stated, {"name": stated.get("likelihood") or "auto"}):
+            method = choose_method(replace(self._problem, method=options))
             if method.maximises and not method.own_errors:
-                return method
+                return choose_method(replace(self._problem, method={**options, "name": method.name}))
         raise InputError("the model has no likelihood", "Give each observable a distribution.")
 
     @cached_property
     def _objective(self) -> Loglik:
-        return self._likelihood_method.objective(self._space.values, CALLS)
+        """The exact or approximate log-likelihood. The method first checks it at `start`, as `popfit loglik` would."""
+        method, start = self._likelihood_method, self._space.values
+        with contextlib.suppress(PopfitError):  # an impossible start need not be where the likelihood is wanted
+            for found in method.loglik(start, Runner()).warnings:
+                warnings.warn(f"[{found.code}] At `start`: {found.message}", PopfitWarning, stacklevel=6)
+        return method.objective(start, CALLS)
 
     @cached_property
     def _scorer(self) -> Any:
@@ -198,7 +221,7 @@ class StateSpaceModel:
     def _within_bounds(self, values: Values, function: Callable[[np.ndarray], np.ndarray]) -> Any:
         """A function of (batch, coordinates) at these values, and -inf where they are not allowed."""
         every = self._all(values)
-        batch = every.reshape(-1, every.shape[-1]) if every.size else every.reshape(1, 0)
+        batch = every.reshape(math.prod(every.shape[:-1]), every.shape[-1])
         found = np.full(len(batch), -np.inf)
         with np.errstate(all="ignore"):
             points = self._space.working(batch, margin=1e-300)
