@@ -58,7 +58,8 @@ def objection(method: type[Method], problem: Problem) -> str | None:
     if problem.model.censored and not method.needs_density:
         return f"{problem.model.censored[0]} has censored values, which only a likelihood can use"
     if len(problem.series) > 1 and not method.joint:
-        return "it cannot yet fit several series jointly (`popfit fit --each` fits them one by one)"
+        apart = "" if problem.model.effects else " (`popfit fit --each` fits them one by one)"
+        return f"it cannot yet fit several series jointly{apart}"
     return method.objection(problem)
 
 
