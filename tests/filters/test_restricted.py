@@ -82,6 +82,16 @@ def test_shared_own_and_redundant_effects_of_several_series():
     assert found == pytest.approx(contrasts(X, np.column_stack([site, 1 - site, t]), variance), abs=1e-6)
 
 
+def test_a_series_whose_value_is_fixed_adds_no_effect():
+    model = {"initial": {"x": 0}, "step": {"x": "normal(x, q)"}, "observe": {"y": "normal(x + m, 0.2)"}}
+    site, t = np.repeat([0, 1], 6), np.tile(np.arange(1, 7), 2)
+    columns = {"site": np.array(["a", "b"])[site], "time": t, "y": X}
+    parameters = {"q": 0.3, "m": {"start": 1, "per_series": True}, "m[a]": {"fixed": 3}}
+    found, _ = at_best_effects(problem_of(model, columns, {"series": "site"}, method=REML, parameters=parameters))
+    variance = linalg.block_diag(*[trend(0.3, 0.2, t[:6])] * 2)
+    assert found == pytest.approx(contrasts(X - 3, site[:, None], variance), abs=1e-6)
+
+
 def test_compare_refuses_a_restricted_fit():
     with pytest.raises(InputError, match="REML"):
         popfit.compare({"model": "exponential", "method": REML}, data=pd.DataFrame(COUNTS))

@@ -74,7 +74,7 @@ class RestrictedKalmanFilter(KalmanFilter):
     def __init__(self, problem: Problem, engine: EngineName, effects: dict[str, bool]) -> None:
         super().__init__(problem, engine)
         self.effects, space = effects, problem.space
-        self._positions = np.array([k for k, p in enumerate(space.parameters) if p.symbol in effects])
+        self._positions = np.array([k for k, p in enumerate(space.parameters) if p.symbol in effects and not p.fixed])
         self._symbols = np.array([space.parameters[k].symbol for k in self._positions])
         self._as_log = np.array([effects[name] for name in self._symbols])
         self._units = np.where(self._as_log, 1.0, np.maximum(np.abs(space.values[self._positions]), 1.0))

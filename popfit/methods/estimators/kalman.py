@@ -80,7 +80,7 @@ class Kalman(MaximumLikelihood):
     def scored(self, command: str, exact: ExactFilter, values: np.ndarray, loglik: float) -> Result:
         result = super().scored(command, exact, values, loglik)
         if self.options.reml:
-            result.details["fixed_effects"] = [p.name for p in self.space.parameters if p.symbol in self.effects]
+            result.details["fixed_effects"] = [p.name for p in self.space.free if p.symbol in self.effects]
         if self.restricted:
             result.likelihood = "restricted"
         return result
