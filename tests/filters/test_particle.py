@@ -193,3 +193,16 @@ def test_any_column_name_is_only_a_name(engine):
         problem_of(model, {"time": [0, 1, 2], name: [1, 2, 3], "y": [0, 1, 3]}, {"t0": 0}), engine, 5, 1
     )
     assert found.loglik == pytest.approx(3 * stats.norm.logpdf(0))
+
+
+def test_a_flat_start_does_not_depend_on_the_values_filtered_before():
+    model = {
+        "parameters": {"q": {"start": 0.5, "min": 0}},
+        "initial": {"N": "flat"},
+        "step": {"N": "N * exp(normal(0, 0.2))"},
+        "observe": {"y": "poisson(q * N)"},
+    }
+    problem = problem_of(model, {"time": [1, 2, 3, 4], "y": [20, 25, 17, 22]})
+    fresh, used = (ParticleFilter(problem, "numpy", 100) for _ in range(2))
+    used.loglik(1.7 * problem.space.values, 1)
+    assert used.loglik(problem.space.values, 1) == fresh.loglik(problem.space.values, 1)

@@ -24,7 +24,7 @@ from popfit.engines.timeline import build_timeline, end_to_end
 from popfit.errors import ComputationError
 from popfit.filters.modes import LogDensity, find_modes, follow_modes
 from popfit.filters.particle.faults import explain_death, explain_fault
-from popfit.filters.particle.system import Particles
+from popfit.filters.particle.system import PROPOSAL_SCALE, Particles
 from popfit.model.clock import STEP
 from popfit.model.distribution import value_of
 from popfit.model.distributions import lower, primitive, usual_part, without_noise
@@ -37,7 +37,6 @@ from popfit.parallel import subseed
 from popfit.spec.problem import Problem, Series
 
 MOST_ROUNDED = 30  # compartments that start from other than a whole number: ranking them takes their number squared
-PROPOSAL_SCALE = 0.8  # of the logistic, in sds of the first observation
 _LOG_PROPOSAL = "@log proposal"
 
 

@@ -15,7 +15,7 @@ from popfit.engines.program import Program, build_program, row_density
 from popfit.engines.timeline import Timeline, build_timeline
 from popfit.engines.vectorized.sampling import systematic
 from popfit.errors import ComputationError, InputError
-from popfit.filters.modes import Modes, find_modes, follow_modes
+from popfit.filters.modes import Modes, find_modes
 from popfit.filters.particle.faults import explain_death, explain_fault
 from popfit.model.distribution import value_of
 from popfit.model.distributions import usual_part
@@ -26,6 +26,7 @@ from popfit.model.stationary import stationary_start
 from popfit.spec.problem import Problem, Series
 
 CALL_COST = 500  # NumPy's overhead for a step, in particles
+PROPOSAL_SCALE = 0.8  # of the logistic from which a flat state is drawn, in sds of the first observation
 
 
 def particle_work(problem: Problem, particles: float, runs: float = 1) -> float:
@@ -107,7 +108,7 @@ class ParticleSystem(Particles):
         observed = ({name: e for name, e in model.observe.items() if name in block} for block in self._blocks)
         self._row_densities = Evaluator(row_density(replace(model, observe=own)) for own in observed)
         self._stationary = stationary_start(model)
-        self._modes: dict[str, Modes] = {}
+        self._located: set[str] = set()  # the flat states whose mode has been found at some values
 
     def start(self, inputs: Mapping[str, Any], seed: int, own: Mapping[str, np.ndarray] | None = None) -> None:
         """Draws the initial particles.
@@ -168,7 +169,7 @@ class ParticleSystem(Particles):
         typical |= {state: np.median(column) for state, column in exact.items()}
         for state in (state for state in self.model.flat if state not in exact):
             located, standard = self._mode(state, typical, rows), rng.logistic(size=self.size)
-            working = located.mode[0] + 0.8 * located.sd[0] * standard
+            working = located.mode[0] + PROPOSAL_SCALE * located.sd[0] * standard
             columns[state] = np.exp(working) if state in self.model.logged else working
             log_proposals[block_of[state]] -= np.abs(standard) + 2 * np.log1p(np.exp(-np.abs(standard)))
         by_row = [self._row_densities(self.inputs | columns | row) for row in rows]
@@ -190,7 +191,10 @@ class ParticleSystem(Particles):
         return found
 
     def _mode(self, state: str, typical: dict[str, Any], rows: list[dict[str, Any]]) -> Modes:
-        """Where the observables that see this flat state, and no other, put it."""
+        """Where the observables that see this flat state, and no other, put it.
+
+        The search is always made afresh, or a seed's result would depend on what this worker had filtered before.
+        """
         others, logged = set(self.model.flat) - {state}, state in self.model.logged
         alone = {name: usual_part(e) for name, e in self.model.observe.items() if e.names.isdisjoint(others)}
         term = Evaluator([row_density(replace(self.model, observe=alone), self.model.logged & {state})])
@@ -198,10 +202,10 @@ class ParticleSystem(Particles):
         def log_density(x: np.ndarray) -> np.ndarray:
             return np.broadcast_to(sum(term(typical | row | {state: x})[0] for row in rows), x.shape)
 
-        if state in self._modes:
-            return follow_modes(log_density, self._modes[state], logged)
-        self._modes[state] = found = find_modes(log_density, logged)
-        if not np.isfinite(found.sd[0]):
+        found = find_modes(log_density, logged)
+        if np.isfinite(found.sd[0]):
+            self._located.add(state)
+        elif state not in self._located:  # otherwise the fault is in these values, and the particles just die
             cause = f"{state} is flat, and the first observation does not pin it down at these parameter values"
             remedy = "Give it an initial value or a distribution."
             if state in self.model.hidden:
