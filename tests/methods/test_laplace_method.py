@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 import popfit
 from popfit.errors import InputError
 from popfit.methods import choose_method
+from popfit.parallel import Runner
 from popfit.spec.load import load
 
 # Each site's counts share a random log mean, so the true likelihood is a product of integrals in one dimension.
@@ -91,6 +92,29 @@ def test_mcmc_samples_it_and_checks_it(plenty):
     density = np.exp([true_loglik(data, *point) for point in zip(mu, omega, strict=True)]) * stats.norm.pdf(mu, 0, 5)
     assert estimates(fit) == pytest.approx(np.average([mu, omega], axis=1, weights=density), abs=0.05)
     assert (fit.likelihood, fit.details["laplace_check"]["verdict"]) == ("laplace", "fine")
+
+
+def test_mcmc_solves_an_ode_finely_enough_where_the_posterior_lies():
+    t = np.array([1, 2])
+    logs = -3 * t + np.array([0.03, -0.05])
+    spec = {
+        "model": {"initial": {"x": "exp(b)"}, "ode": {"x": "-k * x"}, "observe": {"y": "lognormal(log(x), 0.05)"}},
+        "data": {"t0": 0},
+        "parameters": {"k": {"start": 0.1, "prior": "lognormal(0, 1)"}, "b": {"random": "normal(0, 0.2)"}},
+        "method": {"name": "mcmc", "chains": 4, "warmup": 10, "iterations": 10},
+        "engine": "compiled",
+        "seed": 1,
+    }
+    fit = choose_method(load(spec, frame=pd.DataFrame({"time": t, "y": np.exp(logs)}))).fit(Runner())
+    exact = stats.multivariate_normal(-fit.parameters["k"].estimate * t, 0.2**2 + 0.05**2 * np.eye(2))
+    assert fit.details["sampler"] == "hamiltonian"
+    assert fit.loglik == pytest.approx(exact.logpdf(logs) - logs.sum(), abs=0.01)
+
+
+def test_a_model_with_no_parameters_is_scored():
+    model = {"initial": {"x": 0}, "step": {"x": "normal(x, 0.3)"}, "observe": {"y": "normal(x, 0.4)"}}
+    fit = popfit.fit({"model": model, "method": "laplace", "engine": "numpy"}, data=pd.DataFrame({"time": [1], "y": 1}))
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(1, 0, 0.5))
 
 
 def test_the_check_reaches_the_long_tail_of_a_gamma_effect():

@@ -171,7 +171,8 @@ class Bundle:
         signed = slopes[:, :used].reshape(count, shape[0], len(self.pieces)) * self.signs
         width = shape[1] + len(self._numbers)
         cells = self._positions[:, None] + width * np.arange(shape[0])[:, None]
-        return np.bincount(cells.ravel(), signed.ravel(), shape[0] * width).reshape(-1, width)[:, : shape[1]]
+        totals = np.bincount(cells.ravel(), signed.ravel(), shape[0] * width)
+        return totals.reshape(shape[0], width)[:, : shape[1]]
 
 
 def most_stages(sweeps: Sweeps) -> int:

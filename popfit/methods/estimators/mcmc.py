@@ -25,6 +25,7 @@ from popfit.methods.bayes.metropolis import Chain, Target
 from popfit.methods.bayes.priors import require_priors
 from popfit.methods.estimates import values_of
 from popfit.methods.estimators.laplace import Laplace, check_posterior
+from popfit.methods.exact.bfgs import maximise
 from popfit.methods.filter_choice import exact_choice, exact_filter, exact_objection
 from popfit.parallel import Runner
 from popfit.results import Result
@@ -122,6 +123,8 @@ class Mcmc(ChainMethod[ExactTarget]):
         stated = self.options.model_fields_set & {"chains", "warmup", "iterations"}
         lengths = Lengths.of(self.options) if stated else usual_lengths(self.problem)
         self.require_room(lengths)
+        if isinstance(exact, LaplaceFilter) and self.problem.model.kind == "ode":
+            exact = _refined_at_peak(exact)
         with runner.following(lambda top, values: self.show_best(runner, top, values)):
             sample = sample_by_gradients(LogPosterior(exact.for_sampling()), lengths, runner)
         if sample is None:
@@ -173,3 +176,15 @@ class Mcmc(ChainMethod[ExactTarget]):
                 warnings = [ResultWarning("coarse-grid", message)]
             given = {warning.code for warning in result.warnings}
             result.warnings += [warning for warning in warnings if warning.code not in given]
+
+
+def _refined_at_peak(laplace: LaplaceFilter) -> LaplaceFilter:
+    """The filter with as many steps of its ODE as the posterior's peak needs, which may be far more than the start."""
+    space = laplace.problem.space
+    laplace, point = laplace.for_sampling(), space.start
+    while True:
+        point = maximise(LogPosterior(laplace), point, tolerance=1e-2).point
+        finer, _ = laplace.refined(space.natural(point))
+        if finer is laplace:
+            return laplace
+        laplace = finer
