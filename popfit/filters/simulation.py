@@ -46,7 +46,7 @@ class Simulator:
 
     With `varying`, `values` may be (size, parameters): a parameter vector for each simulation. `process_noise=False`
     follows the skeleton, and `observation_noise=False` gives expected observations. An `ode` always follows its
-    skeleton, but from a start that is drawn if it has random effects.
+    skeleton, but from a start that is drawn if it is random, as random effects are.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class Simulator:
             program = build_program(model, filtering=False).per_particle(model.parameters if varying else ())
             self.system = ParticleSystem(with_errors, series, size, engine, program)
         else:
-            self._draws_start = process_noise and bool(model.effects)
+            self._draws_start = process_noise and not model.deterministic
             self._skeleton = Skeleton(
                 _started_by_inputs(with_errors) if self._draws_start else with_errors, series, engine
             )

@@ -88,7 +88,8 @@ def exact_choice(problem: Problem, at_any_cost: bool = False) -> str | None:
     """The exact filter of the model as it is written, noise and all, unless particles would be far quicker."""
     model = problem.model
     if model.kind in ("ode", "static") or (model.deterministic and not model.flat):
-        return None if model.effects else "trajectory"
+        has_random_start = not model.deterministic and exact_objection("laplace", problem) is None
+        return None if model.effects or has_random_start else "trajectory"
     if exact_objection("kalman", problem) is None:
         return "kalman"
     if transition_objection(problem) is None:
@@ -129,7 +130,7 @@ def exact_filter(problem: Problem, name: str, calls: float, grid: GridSettings |
 def best_filter(problem: Problem, values: np.ndarray, repeated: bool = False) -> Filter:
     if name := exact_choice(problem):
         return exact_filter(problem, name, REPEATED_RUNS if repeated and name == "kalman" else 1).refined(values)[0]
-    if particle_objection(problem) and not exact_objection("laplace", problem):  # an ODE with random effects
+    if particle_objection(problem) and not exact_objection("laplace", problem):  # an ODE with a random start
         return exact_filter(problem, "laplace", 1).refined(values)[0]
     return decoding_filter(problem, repeated)
 

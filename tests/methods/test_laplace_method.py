@@ -111,6 +111,28 @@ def test_mcmc_solves_an_ode_finely_enough_where_the_posterior_lies():
     assert fit.loglik == pytest.approx(exact.logpdf(logs) - logs.sum(), abs=0.01)
 
 
+def test_the_random_start_of_an_ode_is_fitted_forecast_and_simulated():
+    t = np.arange(1, 5)
+    data = pd.DataFrame({"time": t, "y": np.exp(2 - 0.3 * t)})  # from a start two sds above the centre
+    spec = {
+        "model": {
+            "initial": {"x": "lognormal(0, 1)"},
+            "ode": {"x": "-k * x"},
+            "observe": {"y": "lognormal(log(x), 0.05)"},
+        },
+        "data": {"t0": 0},
+        "parameters": {"k": 0.1},
+        "method": QUICK,
+        "seed": 1,
+    }
+    fit = popfit.fit(spec, data=data)
+    assert fit.parameters["k"].estimate == pytest.approx(0.3, abs=0.005)
+    forecast = popfit.forecast(spec, 1, data=data, earlier=fit, simulations=100).tables["forecast"]
+    assert forecast["median"].to_numpy() == pytest.approx(np.exp(0.5), rel=0.05)
+    simulated = popfit.simulate(spec, data=data, simulations=200).tables["simulations"]
+    assert np.log(simulated["y"][:: len(t)]).std() == pytest.approx(1, abs=0.2)
+
+
 def test_a_model_with_no_parameters_is_scored():
     model = {"initial": {"x": 0}, "step": {"x": "normal(x, 0.3)"}, "observe": {"y": "normal(x, 0.4)"}}
     fit = popfit.fit({"model": model, "method": "laplace", "engine": "numpy"}, data=pd.DataFrame({"time": [1], "y": 1}))
