@@ -68,11 +68,12 @@ class AugmentedSystem:
         self.series = series
         self.space: Space = problem.alone(series).space
         # The coordinates that this series sees: the shared ones, and its own.
-        self.coordinates = [k for k, p in enumerate(coordinates) if p.series in (None, series.name)]
+        self.coordinates = np.flatnonzero([p.series in (None, series.name) for p in coordinates])
         self._initial = [k for k in self.coordinates if not walks[k]]
         self.units = np.array([coordinates[k].unit for k in self.coordinates])[:, None]
         self._theta_names = [theta_name(k) for k in range(len(self.coordinates))]
         self._sd_names = [sd_name(k) for k in range(len(self.coordinates))]
+        self._stated = {p.name: p.value for p in self.space.parameters}
         self._keeps_natural = keeps_natural(model, series)
 
         program = augmented_program(
@@ -90,7 +91,7 @@ class AugmentedSystem:
     def start(self, swarm: np.ndarray, sds: np.ndarray, seed: int) -> None:
         """Draw each particle's initial state from its own parameters. `swarm` is (all coordinates, particles)."""
         theta = swarm[self.coordinates]
-        inputs: dict[str, Any] = {p.name: p.value for p in self.space.parameters}
+        inputs: dict[str, Any] = dict(self._stated)
         if self._keeps_natural or self.series.given or self.system.model.stationary:
             values = dict(zip(self.space.names, self.space.natural(theta.T).T, strict=True))
             inputs |= {p.name: values[p.name] for p in self.space.free}

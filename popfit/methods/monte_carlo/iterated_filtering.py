@@ -85,8 +85,11 @@ class IteratedFilter:
         """The last swarm; and a row for each iteration with the perturbed log-likelihood, then the swarm's mean."""
         swarm, rng = iterations.swarm.copy(), stream(iterations.seed)
         trace = np.zeros((len(iterations.sds), 1 + len(swarm)))
-        for m, sds in enumerate(iterations.sds):
-            for k, system in enumerate(self.systems()):
-                trace[m, 0] += system.iterate(swarm, sds, subseed(iterations.seed, m, k), rng)
-            trace[m, 1:] = swarm.mean(axis=1)
+        systems = self.systems()
+        seeds = [[subseed(iterations.seed, m, k) for k in range(len(systems))] for m in range(len(trace))]
+        for row, sds, own_seeds in zip(trace, iterations.sds, seeds, strict=True):
+            for system, seed in zip(systems, own_seeds, strict=True):
+                row[0] += system.iterate(swarm, sds, seed, rng)
+            row[1:] = swarm.sum(axis=1)
+        trace[:, 1:] /= swarm.shape[1]
         return swarm, trace
