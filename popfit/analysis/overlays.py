@@ -14,7 +14,7 @@ from popfit.engines.system import build_system
 from popfit.engines.timeline import build_timeline
 from popfit.errors import PopfitError
 from popfit.filters.trajectory.skeleton import Skeleton
-from popfit.methods.tables import row_columns
+from popfit.methods.tables import row_columns, stacked
 from popfit.model.distributions import without_noise
 from popfit.model.evaluate import Evaluator
 from popfit.model.links import OBSERVED, measurements
@@ -36,8 +36,12 @@ def measured_tables(problem: Problem, values: np.ndarray) -> dict[str, pd.DataFr
             observed = series.y[:, list(model.observe).index(link.observable)]
             (value,) = rescale(known | {OBSERVED: observed})
             columns = {"state": link.state, "observable": link.observable, "observed": observed, "value": value}
-            parts.append(pd.DataFrame(rows | columns)[np.isfinite(value)])
-    return {"measured": pd.concat(parts, ignore_index=True)} if parts else {}
+            parts.append(rows | columns)
+    if not parts:
+        return {}
+    table = stacked(parts)
+    finite = np.isfinite(table["value"].to_numpy())
+    return {"measured": table if finite.all() else table[finite].reset_index(drop=True)}
 
 
 def curve_tables(problem: Problem, values: np.ndarray, engine: EngineName) -> dict[str, pd.DataFrame]:

@@ -124,4 +124,7 @@ def _columns(model: Model, series: Series, starts: np.ndarray, ends: np.ndarray)
 
 
 def _table(columns: Mapping[str, Any], names: Sequence[str]) -> np.ndarray:
-    return np.ascontiguousarray(np.column_stack(np.broadcast_arrays(*(columns[name] for name in names))), dtype=float)
+    table = np.empty((len(columns["t"]), len(names)))
+    for k, name in enumerate(names):
+        table[:, k] = columns[name]
+    return table

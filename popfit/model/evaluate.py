@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Evaluator:
             if e.args or e.op == "random":
                 args = [slot[arg] for arg in e.args]
                 spent = [arg for arg in args if last_use[arg] == slot[e] and arg not in kept]
-                self._steps.append((slot[e], None if e.op == "random" else operations[e.op], args, spent))
+                self._steps.append((slot[e], None if e.op == "random" else operations[e.op], _picker(args), spent))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Evaluator, (self.roots,)
@@ -41,16 +42,23 @@ class Evaluator:
             value = values[name]
             slots[position] = np.float64(value) if type(value) in (float, int) else value
         with np.errstate(all="ignore"):
-            for position, function, args, spent in self._steps:
+            for position, function, arguments, spent in self._steps:
                 if function is not None:
-                    slots[position] = function(*[slots[arg] for arg in args])
+                    slots[position] = function(*arguments(slots))
                 elif sampler is not None:
-                    slots[position] = sampler(slots[position][0], *[slots[arg] for arg in args])
+                    slots[position] = sampler(slots[position][0], *arguments(slots))
                 else:
                     raise TypeError("a random expression needs a sampler")
                 for arg in spent:
                     slots[arg] = None
         return [slots[position] for position in self._results]
+
+
+def _picker(positions: list[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    """What takes these items from a list, in less time than a comprehension."""
+    if len(positions) > 1:
+        return itemgetter(*positions)
+    return itemgetter(slice(positions[0], positions[0] + 1) if positions else slice(0))
 
 
 def evaluate(root: Expr, values: Mapping[str, Any]) -> Any:

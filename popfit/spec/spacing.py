@@ -13,7 +13,8 @@ def rounding_unit(times: np.ndarray) -> float:
     """The last decimal place in which the times were written; 0 if they seem to be exact."""
     for decimals in range(9):
         scaled = times * 10.0**decimals
-        if np.allclose(scaled, np.rint(scaled), rtol=1e-14, atol=1e-7):
+        whole = np.rint(scaled)
+        if (np.abs(scaled - whole) <= 1e-7 + 1e-14 * np.abs(whole)).all():
             return 10.0**-decimals
     return 0.0
 

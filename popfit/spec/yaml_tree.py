@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -43,7 +44,9 @@ def refuse_many(nodes: int, place: Place) -> None:
     limits.refuse_above(limits.YAML_NODES, nodes, what, "Keep data in a file of its own, and use fewer aliases.", place)
 
 
+@functools.lru_cache(maxsize=16)
 def parse(text: str, name: str) -> Node:
+    """The text's tree, which callers share and must not change. A loop of fits reads the same model again and again."""
     lines = text.split("\n")
     if found := _UNPRINTABLE.search(text) or re.search("|".join(HIDDEN.values()), text):
         place = Place(name, text.count("\n", 0, found.start()) + 1)

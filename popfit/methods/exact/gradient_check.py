@@ -24,11 +24,10 @@ def checked(objective: Loglik, point: np.ndarray) -> Loglik:
     if not (objective.has_gradient and objective.batches and len(point)):
         return objective
     steps = STEP * objective.scale(point)
-    loglik, gradient = objective.value_and_gradient(point)
-    logliks, gradients = objective.values_and_gradients(point + np.diag(steps))
+    logliks, gradients = objective.values_and_gradients(np.vstack([point, point + np.diag(steps)]))
     with np.errstate(invalid="ignore"):
-        rise = logliks - loglik
-        trapezoid = steps * (gradient + np.diag(gradients)) / 2
+        rise = logliks[1:] - logliks[0]
+        trapezoid = steps * (gradients[0] + np.diag(gradients[1:])) / 2
         wrong = np.abs(rise - trapezoid) > ABSOLUTE_ERROR + RELATIVE_ERROR * np.abs(rise)
     if not wrong.any():
         return objective
