@@ -50,6 +50,11 @@ def read_delimited(content: bytes, name: str, dialect: Dialect) -> RawTable:
     return grid
 
 
+def has_comments(text: str) -> bool:
+    """Whether the reader would take any line for a comment."""
+    return any(map(_COMMENT.match, text.split("\n")))
+
+
 def _sample(source: list[str], start: int) -> list[str]:
     sample: list[str] = []
     for index in range(start, len(source)):

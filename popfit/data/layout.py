@@ -42,7 +42,7 @@ def lay_out(grid: RawTable, dialect: Dialect, missing: frozenset[str]) -> Body:
     if not body:
         remedy = "Add rows of data. If this line is data, say `header: false`."
         raise InputError("there are no rows under the header", remedy, grid.place(max(head.start - 1, 0)))
-    if inner := [line for line in grid.comments if line > grid.lines[body[0]]]:
+    if inner := _comments_in_data(grid, head, grid.lines[body[0]]):
         grid.notes.append(f"Skipped the comment on {name_lines(inner)}.")
     names = _names(grid, head, body, dialect.row_labels)
     refuse_uncomputed(names, grid.name)
@@ -63,6 +63,16 @@ def lay_out(grid: RawTable, dialect: Dialect, missing: frozenset[str]) -> Body:
         grid.notes.append("Dropped the unnamed first column, which numbers the rows.")
         del columns[0]
     return Body(_by_name(grid, columns), [grid.lines[index] for index in body], head.names is not None)
+
+
+def _comments_in_data(grid: RawTable, head: Head, first_line: int) -> list[int]:
+    """The lines of comments among the rows, or that could be the first rows, as those of a site called #1 could."""
+    line_above = grid.lines[head.start - 1] if head.start else 0
+    return [
+        line
+        for line, cells in grid.comments.items()
+        if line > first_line or (line > line_above and len(cells) == head.width and any(map(looks_like_value, cells)))
+    ]
 
 
 def _end_of_data(grid: RawTable, head: Head, missing: frozenset[str]) -> int:

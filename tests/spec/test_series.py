@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from popfit.data import read_table
 from popfit.engines.timeline import build_timeline
 from popfit.model.clock import END, KEEP
 
@@ -227,6 +228,15 @@ def test_series_share_a_spacing_and_start_apart(read, refused):
     assert [(s.name, s.t0, len(s)) for s in problem.series] == [("A", 0, 3), ("B", 18, 3)]
     assert (problem.n_obs, problem.model.dt, codes(problem)) == (5, 2, [])
     refused("d.csv:7", "nothing in the series column", ricker("series: site"), data + ",8,1\n")
+
+
+def test_a_label_that_looks_like_a_comment(read):
+    frame = pd.DataFrame({"# site": ["#1", "#1", "b", "b"], "time": [1, 2, 1, 2], "y": [1.5, np.nan, 3, 4]})
+    first, second = read("model: gompertz\ndata: {series: '# site'}", frame=frame).series
+    assert (first.name, second.name) == ("#1", "b")
+    assert_array_equal(first.y[:, 0], [1.5, np.nan])
+    in_file = read_table(b"site,time,y\n#1,1,5\n#1,2,6\nb,1,3\nb,2,4\n", "sites.csv")
+    assert "Skipped the comment on lines 2, 3." in in_file.notes
 
 
 def test_data_frames(read):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import csv
 import hashlib
 import os
 import re
@@ -18,6 +19,7 @@ from popfit.data import DateCode, Dialect, Table, parse_date, read_file, read_ta
 from popfit.data.date_codes import SPREADSHEET_ORIGIN, code_of, day_numbers, early_code, may_count_days
 from popfit.data.date_parts import spelt_dates
 from popfit.data.dates import numbered_weeks
+from popfit.data.delimited import has_comments
 from popfit.data.table import read_grid
 from popfit.data.weeks import WEEK_CALENDARS, WeekChoice, choose_weeks
 from popfit.data.wide import Across, read_wide, times_across
@@ -329,7 +331,10 @@ def _as_csv(frame: Any) -> bytes:
         table = table.rename_axis("date")
     if any(name is not None and name not in table.columns for name in table.index.names):
         table = table.reset_index(allow_duplicates=True)
-    return str(table.to_csv(index=False, na_rep="NA")).encode()
+    text = str(table.to_csv(index=False, na_rep="NA"))
+    if has_comments(text):  # a label such as #1. Other frames stay unquoted, since stored fits hold their digest
+        text = str(table.to_csv(index=False, na_rep="NA", quoting=csv.QUOTE_NONNUMERIC))
+    return text.encode()
 
 
 def locate(file: str, folder: Path, document: Document, key: str) -> Path | str:
