@@ -57,5 +57,10 @@ class Dialect:
                 raise InputError(cause, f"Give {expected}.", Place(name))
 
 
+def sheet_of(written: str | None) -> str | int | None:
+    """The sheet that a spec names. One or two digits give its number, and more, such as a year, its name."""
+    return int(written) if written and written.isdecimal() and len(written) < 3 else written
+
+
 def _is_mark(text: str) -> bool:
     return len(text) == 1 and not text.isalnum() and text not in '"\r\n\0'

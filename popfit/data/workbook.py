@@ -165,9 +165,8 @@ def _fill_merged(rows: list[list[str]], spans: list[str], name: str) -> None:
         for row in spanned:
             if any(row):
                 row += [""] * (columns.stop - len(row))
-                row[columns.start : columns.stop] = [text if isinstance(text, Uncomputed) else Merged(text)] * len(
-                    columns
-                )
+                repeat = text if isinstance(text, Uncomputed) else Merged(text)
+                row[columns.start : columns.stop] = [repeat] * len(columns)
         first[left - 1] = text
 
 

@@ -43,7 +43,7 @@ def _beta_binomial_cdf(special: Any, y: Any, n: Any, a: Any, b: Any) -> Any:
 
 
 def _negbin_cdf(special: Any, y: Any, mean: Any, size: Any) -> Any:
-    size = np.minimum(size, 1e30)
+    size = np.minimum(size, densities.HUGE)
     return special.betaincc(y + 1, size, mean / (mean + size))
 
 

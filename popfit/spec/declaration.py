@@ -42,6 +42,9 @@ class Entry(NamedTuple):
     written: str = ""
 
 
+Sections = dict[str, dict[str, Entry]]  # each section's entries, by key
+
+
 class TableSource(NamedTuple):
     """A table as written, with what is needed to find its file and the lines of its cells."""
 
@@ -60,7 +63,7 @@ class Declaration:
     """
 
     name: str = "custom"
-    sections: dict[str, dict[str, Entry]] = field(default_factory=lambda: {section: {} for section in SECTIONS})
+    sections: Sections = field(default_factory=lambda: {section: {} for section in SECTIONS})
     parameters: dict[str, list[Entry]] = field(default_factory=dict)
     dt: float | None = None
     starts_at_first_row: bool = False

@@ -29,7 +29,7 @@ _VALUED = (*_PARAMETERS, ("derived",), *(("model", section) for section in _EQUA
 # A label in brackets may hold a point or an equals sign, as in rho[St.Ives] and rho[>=65].
 _SETTING_PATH = re.compile(r"(?:\[[^\[\]]*\]|[^=])*")
 _POINT_BETWEEN_KEYS = re.compile(r"\.(?![^\[\]]*\])")
-_TRUTHS = ("true", "false", "yes", "no")
+TRUTHS = {"true": True, "yes": True, "false": False, "no": False}  # what `fixed` may be, other than a value
 
 
 @dataclass(frozen=True)
@@ -181,7 +181,7 @@ def _revalued(parameter: Node, value: Node) -> Node:
     if not (isinstance(parameter.content, dict) and isinstance(value.content, str | list)):
         return value
     entries = {key: node for key, node in parameter.content.items() if key != "guess"}
-    if "fixed" in entries and str(entries["fixed"].content).lower() not in _TRUTHS:
+    if "fixed" in entries and str(entries["fixed"].content).lower() not in TRUTHS:
         return replace(value, content=entries | {"fixed": value})
     return replace(value, content=entries | {"start" if "start" in entries else "value": value})
 

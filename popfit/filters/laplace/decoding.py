@@ -59,7 +59,9 @@ def decoded(
     if "filtered" in kinds:
         logliks = np.vstack([track.loglik for track in tracks])
         observed = np.vstack([_observed(track) for track in tracks])
-        all_given = np.isnan(logliks).all(axis=0) | (observed.any(axis=0) & (np.isnan(logliks) | ~observed).all(axis=0))
+        given = np.isnan(logliks)  # by part and row
+        only_given_values = observed.any(axis=0) & (given | ~observed).all(axis=0)
+        all_given = given.all(axis=0) | only_given_values
         decoding.loglik = np.where(all_given, np.nan, np.nansum(logliks, axis=0))
         rng, to_natural = np.random.default_rng(seed), Evaluator(natural.values())
         for rows in _in_turns(np.flatnonzero(np.isfinite(logliks).all(axis=0)), draws * len(natural)):

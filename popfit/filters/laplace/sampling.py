@@ -42,11 +42,11 @@ def sample(
     rng: np.random.Generator,
 ) -> Swarm:
     """Particles for the first lanes, which hold the pieces at each point in turn, resampled at most every `stride`."""
-    n, m, (path, policy), stages = sweeps.n, sweeps.m, (mode.path, mode.policy), len(lanes.records)
+    n, m, stages = sweeps.n, sweeps.m, len(lanes.records)
     columns, count = shape[0] * shape[1], int(np.prod(shape))
     inputs, *tables = (
         np.ascontiguousarray(array[..., :columns])
-        for array in (lanes.inputs, lanes.records, path.z, policy.feedback, policy.root)
+        for array in (lanes.inputs, lanes.records, mode.path.z, mode.policy.feedback, mode.policy.root)
     )
     stride = max(min(stride, MOST_NOISES // (m * count)), 1)
     x, cost, fewest = np.zeros((n, *shape)), np.zeros(shape), np.inf

@@ -61,7 +61,8 @@ class StageSchedule:
     def observed(self, model: Model, part: Part) -> np.ndarray:
         """Whether each row holds a value or a range for this part of a family's model."""
         names = [*map(value_of, model.observe), *(limits_for(name)[0] for name in model.censored)]
-        return np.asarray(~np.isnan([self.series.times * np.nan, *(self.rows[part.own(n)] for n in names)]).all(axis=0))
+        columns = np.reshape([self.rows[part.own(name)] for name in names], (len(names), len(self.series)))
+        return np.asarray(~np.isnan(columns).all(axis=0))
 
 
 def _solver_steps(

@@ -81,7 +81,9 @@ class Track:
             return
 
         shifts, spreads, logliks = _filtered(sweeps, lanes, mode)
-        filtered, final = self.normals["filtered"], (part[row >= last_seen], (offset + row)[row >= last_seen])
+        filtered = self.normals["filtered"]
+        nothing_later = row >= last_seen  # where the smoothed distribution is also the filtered one
+        final = (part[nothing_later], (offset + row)[nothing_later])
         filtered.mean[cells] = np.where((row < given - 1)[:, None], np.nan, self.mode[cells] + shifts[stage, lane])
         filtered.variance[cells] = spreads[stage, lane]
         filtered.mean[final], filtered.variance[final] = smoothed.mean[final], smoothed.variance[final]

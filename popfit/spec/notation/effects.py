@@ -12,10 +12,9 @@ from popfit.model.effects import standardised
 from popfit.model.exact import is_exact
 from popfit.model.expr import ZERO, Expr, fold, names_in, rebuild, substitute, symbol, walk
 from popfit.model.model import Event, Flow
-from popfit.spec.declaration import Entry, base_of
+from popfit.spec.declaration import Entry, Sections, base_of
 from popfit.spec.notation.parameters import ParameterEntry
 
-Sections = dict[str, dict[str, Entry]]
 _OF_ESTIMATES = ("value", "start", "fixed", "prior", "guess", "simplex", "per_series")  # keys that rule out `random`
 
 

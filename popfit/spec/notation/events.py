@@ -9,10 +9,7 @@ from popfit.model.model import Event
 from popfit.spec.declaration import Entry, base_of
 from popfit.spec.notation.clock import looks_like_a_date
 from popfit.spec.notation.dimensions import Positions
-from popfit.spec.notation.keys import (
-    Pattern,
-    given_keys,
-)
+from popfit.spec.notation.keys import Pattern, given_keys
 from popfit.spec.notation.reader import Reader, at_line, expanded_entry
 
 

@@ -10,11 +10,7 @@ from popfit.model.expr import ZERO
 from popfit.model.model import Flow
 from popfit.spec.declaration import Entry
 from popfit.spec.notation.dimensions import Positions, with_shape
-from popfit.spec.notation.keys import (
-    Layers,
-    Pattern,
-    given_keys,
-)
+from popfit.spec.notation.keys import Layers, Pattern, given_keys
 from popfit.spec.notation.reader import Reader, at_line, expanded_entry
 from popfit.spec.notation.templates import table_factors
 

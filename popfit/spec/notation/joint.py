@@ -22,8 +22,9 @@ from dataclasses import replace
 import numpy as np
 
 from popfit.errors import InputError, listing, shorten, suggest
+from popfit.model.densities import checked
 from popfit.model.distributions import draw
-from popfit.model.expr import NAN, ONE, ZERO, Expr, exp, if_else, node, number, sqrt, symbol, total
+from popfit.model.expr import ONE, ZERO, Expr, exp, node, number, sqrt, symbol, total
 from popfit.model.multinomial import multinomial_cells
 from popfit.spec.declaration import Declaration, Entry
 from popfit.spec.notation.dimensions import Dimension, Index, Scope
@@ -70,7 +71,7 @@ class JointDraws:
         else:
             z = _equicorrelated(self._common(correlation, scope, index), draws, index.position)
         mean, sd = self.value(mean, scope, tag), self.value(sd, scope, tag)
-        drawn = mean + if_else(sd >= 0, sd, NAN) * z
+        drawn = mean + checked(sd) * z
         return exp(drawn) if distribution == "lognormal" else drawn
 
     def multinomial(self, e: Expr, scope: Scope, tag: str) -> Expr:

@@ -12,13 +12,12 @@ from popfit.model.elements import element_name
 from popfit.model.expr import Expr
 from popfit.model.summaries import parse_guess
 from popfit.spec.declaration import base_of
+from popfit.spec.document import TRUTHS
 from popfit.spec.notation.dimensions import Positions, Shape
 from popfit.spec.notation.keys import Pattern, split_key
 from popfit.spec.notation.reader import Reader, at_line
 from popfit.spec.notation.tables import by_position
 from popfit.spec.schema import ParameterBlock
-
-_TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def _entry_for(reader: Reader, pattern: Pattern, positions: Positions, cells: di
         key.written,
         series=key.rest[1:-1] if key.rest else None,
         value=as_number(start, own(start)),
-        fixed=_TRUTHS[fixed.lower()] if fixed and fixed.lower() in _TRUTHS else as_number("fixed", fixed),
+        fixed=TRUTHS[fixed.lower()] if fixed and fixed.lower() in TRUTHS else as_number("fixed", fixed),
         prior=None if block.prior is None else reader.own(block.prior, "prior", pattern, positions),
         guess=None if block.guess is None else _guess(reader, block.guess, pattern, positions),
         simplex=block.simplex,

@@ -13,14 +13,7 @@ from popfit.model.parser import parse
 from popfit.spec.declaration import Declaration, Entry
 from popfit.spec.notation.clock import Clock
 from popfit.spec.notation.dimensions import Dimension, Positions, Scope, Shape, labels_at
-from popfit.spec.notation.keys import (
-    Key,
-    Layers,
-    Pattern,
-    by_base,
-    pattern_of,
-    split_key,
-)
+from popfit.spec.notation.keys import Key, Layers, Pattern, by_base, pattern_of, split_key
 from popfit.spec.notation.lags import Lags
 from popfit.spec.notation.names import gather, vocabulary_of
 from popfit.spec.notation.templates import Templates

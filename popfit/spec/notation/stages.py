@@ -13,9 +13,8 @@ from popfit.errors import InputError
 from popfit.model.distributions import draw
 from popfit.model.expr import ONE, Expr, apply, floor, if_else, symbol, total
 from popfit.model.model import Flow
-from popfit.spec.declaration import Entry
+from popfit.spec.declaration import Entry, Sections
 
-Sections = dict[str, dict[str, Entry]]
 TINY = 1e-300  # in place of an empty compartment, as a divisor
 
 

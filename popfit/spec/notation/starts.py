@@ -7,9 +7,7 @@ from popfit.errors import InputError
 from popfit.model.expr import NAN, symbol
 from popfit.spec.declaration import Entry, base_of
 from popfit.spec.notation.dimensions import Positions
-from popfit.spec.notation.keys import (
-    Pattern,
-)
+from popfit.spec.notation.keys import Pattern
 from popfit.spec.notation.lags import lagged_name
 from popfit.spec.notation.reader import Reader, expanded_entry
 

@@ -19,6 +19,7 @@ from pydantic import Field
 
 from popfit import limits
 from popfit.data import Dialect, Table, read_file, read_table
+from popfit.data.dialect import sheet_of
 from popfit.errors import InputError, Place, listing, near_miss, shorten, suggest
 from popfit.spec.declaration import TableSource
 from popfit.spec.fields import Block, Number, Text, validate
@@ -59,7 +60,7 @@ def read_table_file(
     path = Path(os.path.expanduser(block.file))
     typed = source.document.was_set(*source.path) or source.document.was_set(*source.path, "file")
     path = path if typed and os.path.exists(path) else source.folder / path  # as for the data's file
-    sheet = int(block.sheet) if block.sheet and block.sheet.isdecimal() and len(block.sheet) < 3 else block.sheet
+    sheet = sheet_of(block.sheet)
     dialect = Dialect(
         sheet, block.encoding, block.separator, block.decimal, block.thousands, header=True, row_labels=True
     )

@@ -8,13 +8,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from popfit import limits
 from popfit.errors import InputError, shorten, suggest
-from popfit.model.expr import ONE, ZERO, Expr, apply, if_else, node, number, rebuild, walk
+from popfit.model.expr import ONE, ZERO, Expr, apply, if_else, node, number, pairwise, rebuild, walk
 from popfit.spec.notation.clock import Clock
-from popfit.spec.notation.dimensions import (
-    Dimension,
-    Index,
-    Scope,
-)
+from popfit.spec.notation.dimensions import Dimension, Index, Scope
 from popfit.spec.notation.indices import ABSENT, Indices, absent
 from popfit.spec.notation.joint import JointDraws
 from popfit.spec.notation.lags import Lags
@@ -238,8 +234,6 @@ def _reduced(kind: str, terms: list[Expr], conditions: list[Expr]) -> Expr:
     neutral = {"product": ONE, "min": number(math.inf), "max": number(-math.inf)}.get(kind, ZERO)
     if not terms and kind not in ("sum", "product"):
         return absent(f"the `if` of a {kind} leaves it no terms", "Give that label an entry of its own.")
-    level = [if_else(condition, term, neutral) for term, condition in zip(terms, conditions, strict=True)] or [neutral]
-    while len(level) > 1:
-        pairs = [apply(_COMBINE[kind], a, b) for a, b in zip(level[::2], level[1::2], strict=False)]
-        level = pairs + level[2 * len(pairs) :]
-    return level[0] / _reduced("sum", [ONE] * len(terms), conditions) if kind == "mean" else level[0]
+    guarded = [if_else(condition, term, neutral) for term, condition in zip(terms, conditions, strict=True)]
+    combined = pairwise(_COMBINE[kind], guarded or [neutral])
+    return combined / _reduced("sum", [ONE] * len(terms), conditions) if kind == "mean" else combined

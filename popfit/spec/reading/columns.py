@@ -20,6 +20,7 @@ from popfit.data.date_codes import SPREADSHEET_ORIGIN, code_of, day_numbers, ear
 from popfit.data.date_parts import spelt_dates
 from popfit.data.dates import numbered_weeks
 from popfit.data.delimited import has_comments
+from popfit.data.dialect import sheet_of
 from popfit.data.table import read_grid
 from popfit.data.weeks import WEEK_CALENDARS, WeekChoice, choose_weeks
 from popfit.data.wide import Across, read_wide, times_across
@@ -57,11 +58,8 @@ class Columns:
             path = locate(block.file, folder, document, key)
             content = read_file(path, limits.DATA_BYTES, self.place("file"))
             name = "standard input" if block.file == "-" else str(path)
-            sheet = (
-                int(block.sheet) if block.sheet and block.sheet.isdecimal() and len(block.sheet) < 3 else block.sheet
-            )
             options = ("encoding", "separator", "decimal", "thousands", "header", "skip", "missing", "date_order")
-            dialect = Dialect(sheet=sheet, **{option: getattr(block, option) for option in options})
+            dialect = Dialect(sheet=sheet_of(block.sheet), **{option: getattr(block, option) for option in options})
         else:
             content, name = _as_csv(frame), "the data frame"
             dialect = Dialect(

@@ -54,9 +54,7 @@ def split_series(
     own_dt = model.dt is not None
     model = replace(model, dt=model.dt or (spacing / EULER_STEPS if model.kind == "flows" else spacing))
 
-    made, held = [], ~np.isnan(found.rows.values).all(axis=1)
-    if found.rows.ranges is not None:
-        held |= ~np.isnan(found.rows.ranges).all(axis=(1, 2))
+    made, held = [], found.rows.observed
     for label in sorted(groups, key=str):
         with findings.unless_empty(label, not held[groups[label]].any() and bool(held.any())):
             series = _one_series(found, label, groups[label], model, spacing, regular)
