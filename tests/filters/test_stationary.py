@@ -137,3 +137,15 @@ def test_a_rate_that_drifts_beside_flows():
     assert [logs.mean(), logs.std()] == pytest.approx([np.log(0.1), 0.5], abs=4 * 0.5 / 100)
     skeleton = Simulator(problem, series, 1, "numpy", process_noise=False).run(values, 1).states[:, 1 - rate, 0]
     assert skeleton == pytest.approx(1000 * np.exp(-0.1 * series.times))
+
+
+def test_a_draw_with_no_stationary_start_gives_no_final_states():
+    model = {
+        "parameters": {"c": 0.5},
+        "initial": {"x": "stationary"},
+        "step": {"x": "normal(c * x, 0.3)"},
+        "observe": {"y": "normal(x, 0.1)"},
+    }
+    problem = problem_of(model, {"time": [1, 2, 3], "y": [0.1, 0.5, 0.4]})
+    states = KalmanFilter(problem, "numpy").final_states_at(np.array([[0.9], [1.1]]), problem.series[0], 2, 0)
+    assert np.isnan(states).tolist() == [[False, False, True, True]]

@@ -85,6 +85,8 @@ class KalmanFilter(ExactFilter):
         mean, variance = np.zeros(len(self.model.states)), np.zeros((len(self.model.states),) * 2)
         for (states, _), found in zip(one_pass.symbolic.blocks, one_pass.found, strict=True):
             mean[states], variance[np.ix_(states, states)], _ = (part[0, 0, 0] for part in kept_moments(found.filtered))
+        if not np.isfinite(variance).all():  # as at a draw of the parameters that has no stationary start
+            return np.full((len(mean), size), np.nan)
         draws = np.random.default_rng(seed).multivariate_normal(mean, variance, size, check_valid="ignore")
         named = zip(self.model.states, draws.T, strict=True)
         return np.array([np.exp(x) if state in self.form.logged else x for state, x in named])
