@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 import popfit
 from popfit.errors import InputError
+from popfit.filters.laplace.check import check_laplace
 from popfit.methods import choose_method
 from popfit.parallel import Runner
 from popfit.spec.load import load
@@ -196,3 +197,13 @@ def test_it_refuses_flows_with_the_reason():
     data = pd.DataFrame({"time": [1, 2, 3], "cases": [1, 4, 9]})
     with pytest.raises(InputError, match="needs continuous states"):
         popfit.loglik({"model": "sir", "parameters": {"N": 100}, "method": "laplace"}, data=data)
+
+
+def test_a_peak_far_narrower_than_its_draws_is_checked_on_both_flanks(plenty):
+    data, fit = plenty
+    method, peak = choose_method(load(SITES, frame=data)), np.array(estimates(fit))
+    along_profile = fit.covariance[0] / fit.parameters["mu"].se
+    assert method._with_flanks(fit, "mu", peak + along_profile).shape == (2,)
+    points = method._with_flanks(fit, "mu", peak + 10 * along_profile)
+    assert points == pytest.approx(peak + np.outer([10, -1, 1], along_profile))
+    assert check_laplace(method.exact(1000), peak, {"mu": points}).parameter == "mu"

@@ -17,11 +17,13 @@ import numpy as np
 from popfit.engines.interface import EngineName, ParticleKernel
 from popfit.errors import ResultWarning, listing
 from popfit.filters.decoding import KINDS, Decoder, Decoding
+from popfit.filters.ensemble.moments import observation_moments
 from popfit.filters.ensemble.update import EnsembleKernel, Update, ensemble_program
 from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
 from popfit.filters.particle.smoother import CHUNK
 from popfit.filters.particle.system import ParticleSystem
 from popfit.model.distributions import distribution_of
+from popfit.model.volatility import volatilities
 from popfit.results import Likelihood
 from popfit.spec.problem import Problem, Series
 
@@ -67,6 +69,13 @@ class EnsembleFilter(ParticleFilter):
             message = (
                 f"Most counts of {listing(small, 3)} are below {SMALL_COUNT}, and the ensemble filter takes them to be "
                 "normal, so the likelihood and the estimates may be far off. Prefer `method: if2`."
+            )
+            found.append(ResultWarning("approximate-likelihood", message))
+        means = [observation_moments(e).mean for e in self.model.observe.values()]
+        if unlearnt := volatilities(self.model, means):
+            message = (
+                f"The ensemble filter cannot learn what sets only the size of a noise: {listing(unlearnt, 3)}. "
+                "So the likelihood and the estimates may be far off. Prefer `method: if2`."
             )
             found.append(ResultWarning("approximate-likelihood", message))
         return found

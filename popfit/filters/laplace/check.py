@@ -127,10 +127,10 @@ def check_laplace(
 ) -> LaplaceCheck:
     """The check at these values, where the approximation must be finite.
 
-    `profiles` gives, for some parameters, values about one standard error along their profiles. `draws` are from a
-    posterior.
+    `profiles` gives, for some parameters, one or more sets of values about one standard error along their profiles.
+    `draws` are from a posterior.
     """
-    names = list(profiles or ())
+    names = [name for name, own in (profiles or {}).items() for _ in np.atleast_2d(own)]
     points = np.vstack([values, *(profiles or {}).values(), *([] if draws is None else draws)])
     bundles = laplace.bundles(laplace.problem.series, 1)
     stages = max(sum(bundle.stages * len(bundle.pieces) for bundle in bundles), 1)

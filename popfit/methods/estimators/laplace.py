@@ -22,7 +22,9 @@ from popfit.methods.estimators.if2 import If2
 from popfit.methods.exact.maximum_likelihood import CALLS_A_START, MaximumLikelihood
 from popfit.methods.filter_choice import exact_engine, particle_objection
 from popfit.methods.search.options import If2Options
+from popfit.model.exact import is_exact_measurement
 from popfit.model.operations import JUMPS
+from popfit.model.volatility import volatilities
 from popfit.parallel import Runner
 from popfit.results import Result
 from popfit.spec.problem import Problem
@@ -30,6 +32,7 @@ from popfit.spec.problem import Problem
 SHARED_OPTIONS = frozenset({"starts", "intervals"})  # which mean the same to laplace and to if2
 KINKS, MANY_STEPS = frozenset({"min", "max", "abs"}), 4
 MOST_PROFILES, DRAWS = 40, 1000
+SPIKE = 4.0  # Wald standard errors: draws that lie farther off show a peak far narrower than the likelihood's mass
 PILOT_PARTICLES, PILOT_RUNS, HOPELESS = 2000, 8, 10.0  # the last is an sd of the pilot's log-likelihood
 
 
@@ -90,7 +93,22 @@ class Laplace(MaximumLikelihood):
             sides = [points[ranks[DRAWS // 20 : 3 * DRAWS // 10]].mean(axis=0) for ranks in (order, order[::-1])]
             if np.ptp(points[:, k]) > 0:
                 found[space.coordinates[k].name] = max(sides, key=lambda side: abs(side[k] - estimate[k]))
-        return dict(zip(found, space.natural(np.reshape([*found.values()], (-1, space.size))), strict=True))
+        on_profiles = space.natural(np.reshape([*found.values()], (-1, space.size)))
+        return {name: self._with_flanks(result, name, far) for name, far in zip(found, on_profiles, strict=True)}
+
+    def _with_flanks(self, result: Result, name: str, far: np.ndarray) -> np.ndarray:
+        """The values `far` and, if the peak is a spike, those one Wald standard error to each side of it.
+
+        Where two modes of the states merge, the approximation has a false spike, whose error is steep only nearby.
+        """
+        space, values = self.space, values_of(result, self.space)
+        se, k = result.parameters[name].se, space.names.index(name)
+        if result.covariance is None or not se or not abs(far[k] - values[k]) > SPIKE * se:
+            return far
+        step = np.zeros(len(values))
+        step[space.positions(space.free)] = np.nan_to_num(result.covariance[result.free.index(name)]) / se
+        flanks = np.array([values - step, values + step])
+        return np.vstack([far, flanks[np.isfinite(space.working(flanks, margin=1e-15)).all(axis=1)]])
 
 
 def add_check(result: Result, check: LaplaceCheck, instead: str) -> None:
@@ -170,8 +188,13 @@ class LaplaceOrParticles(Laplace):
 
 
 def _is_rough(problem: Problem) -> bool:
-    """Whether a random value meets a jump, or a kink at each of many steps to a row, which make modes hard to find."""
-    model = problem.model
+    """Whether the states' mode is hard to find, or no guide to their density.
+
+    It is so if a random value scales hidden noise, or meets a jump, or a kink at each of many steps to a row.
+    """
+    model, observed = problem.model, problem.model.observe.values()
+    if volatilities(model, observed) and not any(map(is_exact_measurement, observed)):
+        return True
     many_steps = model.dt is not None and MANY_STEPS * model.dt < max(series.spacing for series in problem.series)
     return acts_on_draws(model, JUMPS | KINKS if many_steps else JUMPS)
 
