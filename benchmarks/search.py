@@ -74,6 +74,23 @@ def cycle(rng: np.random.Generator) -> Case:
     return {"model": model, "parameters": parameters}, pd.DataFrame({"time": np.arange(1, 41), "y": y})
 
 
+def outliers(rng: np.random.Generator) -> Case:
+    """Precise observations with three wild ones, so that filters are noisy: 5 parameters and 120 rows."""
+    x, y = 0.0, []
+    for t in range(1, 121):
+        x = 0.8 * x + rng.standard_normal()
+        y.append(3 + x + np.sin(t / 2) + 0.2 * rng.standard_normal())
+    wild = np.isin(np.arange(120), rng.choice(120, 3)) * rng.choice([-4.0, 4.0], 120)
+    model = {
+        "initial": {"x": 0},
+        "step": {"x": "normal(a * x, s)"},
+        "observe": {"y": "normal(m + x + b * sin(t / 2) + c * cos(t / 2), 0.2)"},
+    }
+    noise = {"start": rng.lognormal(), "min": 0}
+    parameters = {"a": {"start": rng.uniform(), "min": -1, "max": 1}, "s": noise, "m": 1, "b": 0.5, "c": 0.5}
+    return {"model": model, "parameters": parameters}, pd.DataFrame({"time": np.arange(1, 121), "y": y + wild})
+
+
 def both_fits(case: Callable[[np.random.Generator], Case], seed: int) -> tuple[Result, Result, float]:
     """The fit by if2, the exact one, and how far the first is short of the exact maximum."""
     spec, data = case(np.random.default_rng(seed))
@@ -102,6 +119,7 @@ def verdicts(seeds: range) -> None:
         "Gompertz, 3 parameters": gompertz("r", "sigma", "tau"),
         "Gompertz, 5 parameters": gompertz("r", "K", "sigma", "tau", "X_0"),
         "cycle, 5 parameters": cycle,
+        "outliers, 5 parameters": outliers,
     }
     for name, case in cases.items():
         began, fits = time.process_time(), [both_fits(case, seed) for seed in seeds]
