@@ -49,3 +49,15 @@ def ignored_noise(problem: Problem) -> list[ResultWarning]:
         "negbin. To keep least squares, set `method: least-squares`."
     )
     return [ResultWarning("noise-ignored", message)]
+
+
+def ignored_start(problem: Problem) -> list[ResultWarning]:
+    """The warning for a random start that gets the skeleton only because no method can integrate over it."""
+    drawn = [state for state, e in problem.model.initial.items() if e.random]
+    if problem.method.get("name", "auto") != "auto" or not drawn:
+        return []
+    message = (
+        f"No method can integrate over the random start of {drawn[0]}, so it is held at its centre. Give it a "
+        "continuous distribution, or make it a parameter. To keep the centre, set `method: trajectory`."
+    )
+    return [ResultWarning("noise-ignored", message)]

@@ -134,6 +134,13 @@ def test_the_random_start_of_an_ode_is_fitted_forecast_and_simulated():
     assert np.log(simulated["y"][:: len(t)]).std() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize(("method", "warned"), [("auto", True), ("trajectory", False)])
+def test_a_start_that_cannot_be_integrated_is_not_ignored_in_silence(method, warned):
+    model = {"initial": {"x": "poisson(5)"}, "ode": {"x": "-x"}, "observe": {"y": "normal(x, 1)"}}
+    result = popfit.loglik({"model": model, "method": method}, data=pd.DataFrame({"time": [1, 2], "y": [2, 1]}))
+    assert any(warning.code == "noise-ignored" for warning in result.warnings) == warned
+
+
 def test_a_model_with_no_parameters_is_scored():
     model = {"initial": {"x": 0}, "step": {"x": "normal(x, 0.3)"}, "observe": {"y": "normal(x, 0.4)"}}
     fit = popfit.fit({"model": model, "method": "laplace", "engine": "numpy"}, data=pd.DataFrame({"time": [1], "y": 1}))
