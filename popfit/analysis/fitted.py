@@ -18,6 +18,7 @@ from popfit.methods.filter_choice import exact_choice
 from popfit.methods.monte_carlo.simulator import LazySimulator
 from popfit.parallel import stream, subseed
 from popfit.results import Result
+from popfit.spec.declaration import base_of
 from popfit.spec.problem import Problem, Series
 
 
@@ -105,6 +106,13 @@ def require_filter(method: Method) -> None:
             remedy,
             method.problem.document.place("model", "observe"),
         )
+
+
+def refuse_random(name: str, method: Method, lacking: str) -> None:
+    """Refuse a random effect where an estimated parameter is wanted. `lacking` is what it therefore has none of."""
+    if any(base_of(name) == base_of(effect) for effect in method.problem.model.effects.reported):
+        remedy = "`popfit fit` gives each value's interval, in effects.csv. Name its distribution's parameters here."
+        raise InputError(f"{name} is random and integrated out, so it has no {lacking}", remedy)
 
 
 def require_name(name: str, known: list[str], what: str) -> None:

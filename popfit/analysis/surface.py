@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from popfit.analysis.fitted import Fitted, require_name
+from popfit.analysis.fitted import Fitted, refuse_random, require_name
 from popfit.analysis.profile.curve import HIGHER
 from popfit.errors import InputError, ResultWarning, amount
 from popfit.filters.base import ExactFilter
@@ -40,6 +40,7 @@ def check_surface(method: Method, names: tuple[str, str], ranges: Ranges, profil
             f"the method {method.name} cannot give this surface", remedy, method.problem.document.place("method")
         )
     for name in names:
+        refuse_random(name, method, "likelihood surface")
         require_name(name, list(method.space.names), "parameter")
     if names[0] == names[1]:
         raise InputError(f"{names[0]} is named twice", "Name two different parameters.")

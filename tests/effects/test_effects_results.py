@@ -198,6 +198,10 @@ def test_what_has_no_meaning_for_an_effect_is_refused():
     assert "--each" not in str(refusal.value)
     with pytest.raises(InputError, match="r is random and integrated out"):
         popfit.profile(trend_spec(), "r", data=trend_data())
+    with pytest.raises(InputError, match="random and integrated out"):
+        popfit.surface(trend_spec(), "r[s1]", "mu", data=trend_data())
+    with pytest.raises(InputError, match="r is random and integrated out"):
+        popfit.calibrate(trend_spec(), against={"r": 0}, data=trend_data())
 
 
 def test_the_plot_names_few_effects_in_order_and_ranks_many():

@@ -14,7 +14,7 @@ from popfit import limits
 from popfit.analysis.calibration import design
 from popfit.analysis.calibration.statistics import covered, rank_test, rows_needed, summarise
 from popfit.analysis.calibration.study import COLUMNS, Study, Trial, quantities
-from popfit.analysis.fitted import require_model, require_name
+from popfit.analysis.fitted import refuse_random, require_model, require_name
 from popfit.errors import ComputationError, InputError, ResultWarning, listing
 from popfit.methods.base import Method
 from popfit.methods.bayes.priors import require_priors
@@ -51,6 +51,7 @@ def check_calibration(method: Method, settings: Settings) -> None:
         require_priors(problem, method.name)
     names = quantities(problem)
     for name in settings.against:
+        refuse_random(name, method, "one value to test")
         require_name(name, list(dict.fromkeys([*names, *map(_base, names)])), "estimated quantity")
     size = settings.simulations * max(len(settings.rows), 1) * len(names)
     limits.refuse_above(limits.DATA_ROWS, size, "the number of estimates", "Ask for fewer --simulations or --rows.")

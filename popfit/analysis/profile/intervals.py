@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from popfit.analysis.fitted import Fitted, require_name
+from popfit.analysis.fitted import Fitted, refuse_random, require_name
 from popfit.analysis.profile.curve import Curve
 from popfit.analysis.profile.exact import exact_profiles
 from popfit.analysis.profile.monte_carlo import monte_carlo_profile
@@ -23,7 +23,6 @@ from popfit.model.elements import names_meant
 from popfit.model.expr import Expr, symbol
 from popfit.parallel import Runner
 from popfit.results import Result
-from popfit.spec.declaration import base_of
 
 
 def profiled_quantities(method: Method, names: Sequence[str]) -> dict[str, Expr]:
@@ -40,9 +39,7 @@ def profiled_quantities(method: Method, names: Sequence[str]) -> dict[str, Expr]
 
     names = [element for name in names for element in names_meant(name, known) or [name]]
     for name in names:
-        if any(base_of(name) == base_of(effect) for effect in problem.model.effects.reported):
-            remedy = "`popfit fit` gives each value's interval, in effects.csv. Profile its distribution's parameters."
-            raise InputError(f"{name} is random and integrated out, so it has no profile", remedy)
+        refuse_random(name, method, "profile")
         require_name(name, [*method.space.names, *problem.derived], "parameter or derived quantity")
         if name in varying.keys() - known.keys():
             raise InputError(
