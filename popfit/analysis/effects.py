@@ -62,7 +62,7 @@ def take_effects(fitted: Fitted, decodings: list[Decoding]) -> pd.DataFrame:
     unseen += [series for series in problem.left_out if _has_inputs(problem, series)]
     summaries = [*compress(summaries, decoded), *_from_population(fitted, unseen)]
     all_series = [*compress(problem.series, decoded), *unseen]
-    order = sorted(range(len(all_series)), key=lambda k: str(all_series[k].name))
+    order = _listed_order([str(series.name) for series in all_series])
     labels = [all_series[k].name for k in order]
     numbers = np.array(summaries)[order].transpose(2, 1, 0).reshape(len(_SUMMARIES), -1)
 
@@ -76,6 +76,13 @@ def take_effects(fitted: Fitted, decodings: list[Decoding]) -> pd.DataFrame:
     columns["centre"] = _centres(problem, fitted.values, [all_series[k] for k in order]).ravel()
     kinds = ["random" if name in problem.model.effects.values else "derived" for name in names]
     return pd.DataFrame(columns | {"kind": np.repeat(kinds, len(labels)).tolist()})
+
+
+def _listed_order(names: list[str]) -> list[int]:
+    """The series' positions in order of size if all their names are numbers, and otherwise as text."""
+    numbers = pd.to_numeric(pd.Series(names), errors="coerce")
+    sizes = numbers.tolist() if numbers.notna().all() else [0] * len(names)
+    return sorted(range(len(names)), key=lambda k: (sizes[k], names[k]))
 
 
 def _last_row(columns: Columns) -> list[float]:

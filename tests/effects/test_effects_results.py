@@ -194,7 +194,7 @@ def test_what_has_no_meaning_for_an_effect_is_refused():
     with pytest.raises(InputError, match="--each would see only one draw"):
         popfit.fit(trend_spec(), each=True, data=trend_data())
     with pytest.raises(InputError, match="several series jointly") as refusal:
-        popfit.fit(trend_spec() | {"method": "synthetic"}, data=trend_data())
+        popfit.fit(trend_spec() | {"method": "nlf"}, data=trend_data())
     assert "--each" not in str(refusal.value)
     with pytest.raises(InputError, match="r is random and integrated out"):
         popfit.profile(trend_spec(), "r", data=trend_data())

@@ -102,7 +102,7 @@ def test_series_share_a_parameter_and_keep_their_own():
     assert fit.free == ["K[A]", "K[B]", "sigma"]
     assert loglik(*numbers(fit, "estimate")) > maximum - 0.2
     with pytest.raises(popfit.InputError, match="cannot yet fit several series jointly"):
-        popfit.fit(spec | {"method": "synthetic"}, data=data)
+        popfit.fit(spec | {"method": "nlf"}, data=data)
 
 
 def test_when_all_particles_die_the_row_is_named():

@@ -17,7 +17,7 @@ import numpy as np
 from popfit.engines.interface import EngineName, ParticleKernel
 from popfit.errors import ResultWarning, listing
 from popfit.filters.decoding import KINDS, Decoder, Decoding
-from popfit.filters.ensemble.moments import observation_moments
+from popfit.filters.ensemble.moments import is_far_from_normal, observation_moments
 from popfit.filters.ensemble.update import EnsembleKernel, Update, ensemble_program
 from popfit.filters.particle.filter import LoglikEstimate, ParticleFilter
 from popfit.filters.particle.smoother import CHUNK
@@ -69,6 +69,12 @@ class EnsembleFilter(ParticleFilter):
             message = (
                 f"Most counts of {listing(small, 3)} are below {SMALL_COUNT}, and the ensemble filter takes them to be "
                 "normal, so the likelihood and the estimates may be far off. Prefer `method: if2`."
+            )
+            found.append(ResultWarning("approximate-likelihood", message))
+        if misshapen := [name for name, e in self.model.observe.items() if is_far_from_normal(e)]:
+            message = (
+                f"The distribution of {listing(misshapen, 3)} is far from normal, and the ensemble filter uses only "
+                "its mean and variance, so the likelihood and the estimates may be far off. Prefer `method: if2`."
             )
             found.append(ResultWarning("approximate-likelihood", message))
         means = [observation_moments(e).mean for e in self.model.observe.values()]

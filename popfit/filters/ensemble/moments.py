@@ -10,9 +10,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from popfit.model.distributions import distribution_of, is_mixture, mixture_parts
+from popfit.model.evaluate import evaluate
 from popfit.model.expr import Expr, apply, exp, expm1, log
 
 LEAST_DF = 3.0  # Student's t with fewer degrees of freedom is given the variance of this many
+NEARLY_NORMAL_DF = 20.0  # from which taking it as normal costs under 0.002 of log-likelihood a value
 
 
 class ObservationMoments(NamedTuple):
@@ -22,6 +24,15 @@ class ObservationMoments(NamedTuple):
 
 def is_seen_as_log(drawn: Expr) -> bool:
     return distribution_of(drawn).name == "lognormal"
+
+
+def is_far_from_normal(drawn: Expr) -> bool:
+    """Whether an observation's shape is one that a mean and a variance cannot stand for, or may be so if estimated."""
+    family = distribution_of(drawn).name
+    if family == "student_t":
+        df = drawn.args[0]
+        return bool(df.names or evaluate(df, {}) < NEARLY_NORMAL_DF)
+    return is_mixture(drawn) or family in ("exponential", "uniform", "loguniform")
 
 
 def observation_moments(drawn: Expr) -> ObservationMoments:

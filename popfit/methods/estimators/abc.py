@@ -4,7 +4,7 @@ The first generation draws its parameters from the prior. Each later one draws t
 
     q(theta) = sum_j W^j N(theta; theta^j, V),
 
-where theta^j and W^j are the last generation's particles and weights, and V is their covariance. It simulates a series
+where theta^j and W^j are the last generation's particles and weights, and V is their covariance. It simulates the data
 for each draw, keeps those whose probes s lie nearest to the data's, and weights them by prior(theta) / q(theta). The
 distance is
 
@@ -30,13 +30,14 @@ from popfit.methods.base import Method
 from popfit.methods.bayes.posterior import posterior_result, prior_table
 from popfit.methods.bayes.priors import draw_prior, require_priors
 from popfit.methods.intervals.mixture import effective_size
-from popfit.methods.monte_carlo.probes import ProbeList, Probes
-from popfit.methods.monte_carlo.simulator import LazySimulator
+from popfit.methods.monte_carlo.joint_probes import JointProbes, ProbeSimulator
+from popfit.methods.monte_carlo.probes import ProbeList
 from popfit.parallel import Runner, stream, subseed
 from popfit.results import Result
 from popfit.spec.fields import Block, Count, Repeats
 
 BATCH_VALUES = 500_000  # simulations times rows in one unit of work
+SERIES_A_BATCH = 10  # several series are simulated in turn, so a unit may be this much larger
 LEAST_LOG_WEIGHT = -600  # so that no weight is 0, and each has a log
 
 
@@ -91,10 +92,10 @@ class Abc(Method):
         "with an adaptive distance (Prangle 2017)."
     )
     Options = AbcOptions
-    needs_density = joint = False
+    needs_density = False
     bayesian = True
 
-    def _plan(self) -> tuple[int, list[int]]:
+    def _plan(self, probes: JointProbes) -> tuple[int, list[int]]:
         """The size of a batch, and the batches of each generation."""
         options, place = self.options, self.problem.document.place("method", "simulations")
         share = options.simulations // (options.generations + 2)
@@ -107,20 +108,21 @@ class Abc(Method):
             )
         limits.refuse_above(
             limits.ARRAY_VALUES,
-            3 * share * (20 + self.space.size),
+            3 * share * ((len(probes.names) if len(probes.series) > 1 else 20) + self.space.size),
             "the size of one generation",
             "Use more generations.",
             place,
         )
-        batches = min(math.ceil(share * len(self.problem.series[0]) / BATCH_VALUES), share)
+        rows = max(*map(len, probes.series), self.problem.n_rows / SERIES_A_BATCH)
+        batches = min(math.ceil(share * rows / BATCH_VALUES), share)
         return share // batches, [batches] * (options.generations - 1) + [3 * batches]
 
     def fit(self, runner: Runner, earlier: Result | None = None) -> Result:
         problem, space, keep = self.problem, self.space, self.options.particles
         require_priors(problem, self.name)
-        size, plan = self._plan()
-        probes = Probes(problem, problem.series[0], self.options.probes)
-        shared = LazySimulator(problem, problem.series[0], size, sum(plan), varying=True), probes
+        probes = JointProbes(problem, self.options.probes)
+        size, plan = self._plan(probes)
+        shared = ProbeSimulator(problem, probes, size, sum(plan), varying=True)
         population, history = None, []
         for generation, batches in enumerate(plan, start=1):
             rng = stream(problem.seed, "abc", generation)
@@ -172,12 +174,11 @@ class Abc(Method):
         return Population(points, weights / weights.sum())
 
 
-def _simulate(shared: tuple[LazySimulator, Probes], unit: tuple[np.ndarray, int]) -> np.ndarray:
-    source, probes = shared
-    return probes(source.simulator.run(*unit).y)
+def _simulate(source: ProbeSimulator, unit: tuple[np.ndarray, int]) -> np.ndarray:
+    return source.run(*unit)
 
 
-def _distances(simulated: np.ndarray, probes: Probes) -> np.ndarray:
+def _distances(simulated: np.ndarray, probes: JointProbes) -> np.ndarray:
     """Each simulation's distance from the data. A probe whose values are mostly alike is scaled by its sd."""
     usable = np.isfinite(simulated).all(axis=1)
     if not usable.any():

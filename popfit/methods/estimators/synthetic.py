@@ -21,9 +21,9 @@ from popfit.filters.particle.system import particle_work
 from popfit.methods.estimates import add_uncertainty
 from popfit.methods.monte_carlo.evolution_strategy import NoisyLoglik
 from popfit.methods.monte_carlo.intervals import add_default_intervals
-from popfit.methods.monte_carlo.probes import ProbeList, Probes
+from popfit.methods.monte_carlo.joint_probes import JointProbes, ProbeSimulator
+from popfit.methods.monte_carlo.probes import ProbeList
 from popfit.methods.monte_carlo.quadratic import Quadratic
-from popfit.methods.monte_carlo.simulator import LazySimulator
 from popfit.methods.monte_carlo.surrogate import EvolutionOptions, SurrogateMethod
 from popfit.parallel import Runner, subseed
 from popfit.results import Result
@@ -31,6 +31,7 @@ from popfit.spec.fields import Count
 
 SINGULAR = 1e-10  # the least eigenvalue of the probes' correlations
 MOST_FAILED = 0.02  # share of simulations with no value for some probe
+SIMULATIONS_A_PROBE = 10  # with fewer, the inverse covariance of the series' own probes is over a tenth too large
 GROUPS = 20  # of simulations, for the jackknife
 
 
@@ -42,14 +43,14 @@ class SyntheticOptions(EvolutionOptions):
 
 
 class SyntheticLikelihood:
-    """l(theta), for one series and its probes."""
+    """l(theta), for a data set and its probes."""
 
-    def __init__(self, source: LazySimulator, probes: Probes) -> None:
-        self.source, self.probes = source, probes
+    def __init__(self, source: ProbeSimulator) -> None:
+        self.source, self.probes = source, source.probes
 
     def simulate(self, values: np.ndarray, seed: int, strict: bool = False) -> np.ndarray:
         """The probes of simulated series, as (simulations, probes)."""
-        return self.probes(self.source.simulator.run(values, seed, strict).y)
+        return self.source.run(values, seed, strict)
 
     def loglik(self, values: np.ndarray, seed: int) -> float:
         try:
@@ -102,16 +103,19 @@ class Synthetic(SurrogateMethod):
     name = "synthetic"
     likelihood_sentence = "The synthetic likelihood of summary statistics was estimated from simulations (Wood 2010)."
     Options = SyntheticOptions
+    joint = True
 
     def surrogate(self, runs: int) -> SyntheticLikelihood:
-        (series,), size = self.problem.series, self.options.simulations
-        probes = Probes(self.problem, series, self.options.probes)
-        if size < max(2 * len(probes.names) + 2, GROUPS):
+        probes, size = JointProbes(self.problem, self.options.probes), self.options.simulations
+        apart = len(probes.series) > 1 and not probes.pooled
+        least = max(SIMULATIONS_A_PROBE * len(probes.names) if apart else 2 * len(probes.names) + 2, GROUPS)
+        if size < least:
             cause = f"{size} simulations are too few for the covariance of {len(probes.names)} probes"
-            raise InputError(
-                cause, "Use several hundred or more.", self.problem.document.place("method", "simulations")
-            )
-        return SyntheticLikelihood(LazySimulator(self.problem, series, size, runs), probes)
+            remedy = "Use several hundred or more."
+            if apart:
+                remedy = f"Each series has its own probes here. Use {least:,} simulations or more, or fewer probes."
+            raise InputError(cause, remedy, self.problem.document.place("method", "simulations"))
+        return SyntheticLikelihood(ProbeSimulator(self.problem, probes, size, runs))
 
     def scored(self, command: str, values: np.ndarray, runs: int) -> Result:
         surrogate = self.surrogate(runs)

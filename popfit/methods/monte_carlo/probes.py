@@ -13,11 +13,10 @@ With x the transformed series less its mean, those that are not plain moments or
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Annotated, Literal
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from popfit.errors import InputError, Place, shorten, suggest
@@ -97,10 +96,19 @@ def transform_of(text: str | None, place: Place) -> Evaluator:
     return Evaluator([root])
 
 
-class Probes:
-    """Maps simulated observations, (rows, observables, simulations), to (simulations, probe values)."""
+def no_value(name: str, place: Place) -> InputError:
+    remedy = "Check that the series is long enough for it, and that the transform suits every value."
+    return InputError(f"the probe {name} has no value on the data", remedy, place)
 
-    def __init__(self, problem: Problem, series: Series, probes: tuple[Probe, ...]) -> None:
+
+class Probes:
+    """Maps simulated observations, (rows, observables, simulations), to (simulations, probe values).
+
+    With `partial`, the values that the series is too short for are left out, and listed in `lacking`.
+    """
+
+    def __init__(self, problem: Problem, series: Series, probes: tuple[Probe, ...], partial: bool = False) -> None:
+        self.lacking: dict[str, Place] = {}
         self.data, self._parts = series.y, list[tuple[Probe, tuple[int, ...], Evaluator]]()
         observables, names, values = list(problem.model.observe), list[str](), []
         for k, probe in enumerate(probes or default_probes(problem, series)):
@@ -109,20 +117,22 @@ class Probes:
             chosen = probe.of or observables
             for group in [chosen] if probe.kind == "ccf" else [[name] for name in chosen]:
                 self._parts.append((probe, tuple(map(observables.index, group)), transform_of(probe.transform, place)))
-                for label, value in self._values(self._parts[-1], series.y[:, :, None], {}):
+                transformed: dict[tuple[int, str | None], np.ndarray] = {}
+                for label, value in self._values(self._parts[-1], series.y[:, :, None], transformed):
                     name = f"{label} of {', '.join(group)}" if len(observables) > 1 else label
                     names.append(f"{name} ({k + 1})" if name in names else name)
                     values.append(value[0])
                     if not np.isfinite(value[0]):
-                        remedy = (
-                            "Check that the series is long enough for it, and that the transform suits every value."
-                        )
-                        raise InputError(f"the probe {name} has no value on the data", remedy, place)
-        self.names, self.observed = names, np.array(values)
+                        if not partial or not all(np.isfinite(x).all() for x in transformed.values()):
+                            raise no_value(f"{name} in {series.name}" if partial else name, place)
+                        self.lacking[names[-1]] = place
+        self._kept = np.isfinite(values)
+        self.names, self.observed = list(compress(names, self._kept)), np.array(values)[self._kept]
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         shared: dict[tuple[int, str | None], np.ndarray] = {}
-        return np.column_stack([value for part in self._parts for _, value in self._values(part, y, shared)])
+        values = np.column_stack([value for part in self._parts for _, value in self._values(part, y, shared)])
+        return values[:, self._kept] if self.lacking else values
 
     def _values(
         self,
@@ -144,10 +154,6 @@ class Probes:
             if probe.kind in ("acf", "ccf"):
                 return list(_covariances(probe, series[0], series[-1]))
             return list(_nlar(probe, *series[0]) if probe.kind == "nlar" else _simple(probe, *series[0]))
-
-    def table(self, simulated: np.ndarray) -> pd.DataFrame:
-        """Each probe's value on the data, where it falls among the simulations, and its two-sided p-value."""
-        return pd.DataFrame({"probe": self.names} | among_simulations(self.observed, simulated))
 
 
 def among_simulations(observed: np.ndarray, simulated: np.ndarray) -> dict[str, np.ndarray]:
