@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from cases import codes, numbers
 from panels import TRUTH, ragged_data, trend_data, trend_normal, trend_spec
+from scipy import stats
 
 import popfit
+from popfit.filters.simulation import Simulator
 from popfit.methods import choose_method
 from popfit.methods.monte_carlo.joint_probes import JointProbes
 from popfit.parallel import Runner
@@ -68,6 +70,25 @@ def test_abc_finds_the_spread_of_an_effect(panel):
     assert (np.abs(numbers(fit, "estimate") - mean) < (0.5 + 4 / fit.details["ess"] ** 0.5) * sd).all()
     assert numbers(fit, "se") / sd == pytest.approx(1.2, abs=0.4)
     assert list(fit.tables["probes"]["probe"]) == ["mean of mean", "mean of sd", "sd of mean", "sd of sd"]
+
+
+def test_a_flat_start_keeps_each_simulation_with_its_parameters():
+    """Given a first count of 3, q N is gamma(3) under a flat prior on log N, whatever q is."""
+    model = {"initial": {"N": "flat"}, "step": {"N": "N * exp(normal(0, 0.1))"}, "observe": {"y": "poisson(q * N)"}}
+    spec = {"model": model, "parameters": {"q": {"start": 1, "min": 0}}}
+    problem, q = load(spec, (), pd.DataFrame({"y": [3, 5, 4]})), np.geomspace(0.01, 100, 4000)
+    simulator = Simulator(problem, problem.series[0], len(q), "numpy", varying=True, in_place=True)
+    first = simulator.run(q[:, None], 1).states[0, 0]
+    assert stats.kstest(q * first, stats.gamma(3).cdf).pvalue > 0.001
+
+
+def test_abc_learns_from_series_with_flat_starts():
+    spec, data = trend_spec("flat", **NOISES, **PRIORS), trend_data(series=8, rows=8)
+    exact = fitted(spec | {"method": "kalman"}, data).parameters["mu"]
+    method = {"name": "abc", "simulations": 12_000, "generations": 4, "particles": 200}
+    found = fitted(spec | {"method": method}, data).parameters["mu"]
+    assert found.estimate == pytest.approx(exact.estimate, abs=exact.se)
+    assert found.se < 2 * exact.se < 0.144  # the prior's sd
 
 
 def levels(means, mean, **parameters):

@@ -15,7 +15,7 @@ from popfit.engines.program import Program, build_program, row_density
 from popfit.engines.timeline import Timeline, build_timeline
 from popfit.engines.vectorized.sampling import systematic
 from popfit.errors import ComputationError, InputError
-from popfit.filters.modes import Modes, find_modes
+from popfit.filters.modes import LogDensity, Modes, find_modes, follow_modes
 from popfit.filters.particle.faults import explain_death, explain_fault
 from popfit.model.distribution import value_of
 from popfit.model.distributions import usual_part
@@ -27,6 +27,7 @@ from popfit.spec.problem import Problem, Series
 
 CALL_COST = 500  # NumPy's overhead for a step, in particles
 PROPOSAL_SCALE = 0.8  # of the logistic from which a flat state is drawn, in sds of the first observation
+METROPOLIS_STEPS = 8  # each leaves about a quarter of a flat state's distance from its distribution
 
 
 def particle_work(problem: Problem, particles: float, runs: float = 1) -> float:
@@ -110,11 +111,14 @@ class ParticleSystem(Particles):
         self._stationary = stationary_start(model)
         self._located: set[str] = set()  # the flat states whose mode has been found at some values
 
-    def start(self, inputs: Mapping[str, Any], seed: int, own: Mapping[str, np.ndarray] | None = None) -> None:
+    def start(
+        self, inputs: Mapping[str, Any], seed: int, own: Mapping[str, np.ndarray] | None = None, in_place: bool = False
+    ) -> None:
         """Draws the initial particles.
 
         `inputs` has every parameter, as an array where it differs by particle. `own` fills any columns that the
-        program has for such parameters, where they are not simply the parameters themselves.
+        program has for such parameters, where they are not simply the parameters themselves. With `in_place`,
+        particle j still has the j-th parameters after a flat start, which otherwise resamples the particles.
         """
         self.inputs = dict(inputs)
         if len(self.program.columns) > len(self.program.initial):
@@ -129,7 +133,7 @@ class ParticleSystem(Particles):
             self.put(self._stationary.sample(at_t0, np.random.default_rng([seed, 3]), self.size))
         if self.series.given:
             with np.errstate(all="ignore"):
-                self._condition(seed)
+                (self._condition_in_place if in_place else self._condition)(seed)
 
     def inputs_at(self, rows: slice | np.ndarray) -> dict[str, Any]:
         """The parameters as these rows see them."""
@@ -181,6 +185,48 @@ class ParticleSystem(Particles):
                 columns |= {name: column[chosen] for name, column in columns.items() if block_of[name] == block}
         self.put(columns)
 
+    def _condition_in_place(self, seed: int) -> None:
+        """Draws each particle's flat states given the first observation and its own parameters.
+
+        It is Metropolis's independence sampler, with a logistic proposal around the particle's own mode.
+        """
+        rng, columns = np.random.default_rng([seed, 1]), self.columns()
+        rows = [self.timeline.named(record) for record in self.timeline.rows[: self.series.given]]
+        exact = self._read_exactly(self.inputs | columns | rows[0])
+        columns |= exact
+        typical = {name: np.median(v) if np.ndim(v) else v for name, v in (self.inputs | columns).items()}
+        by_particle = {name: v[:, None] if np.ndim(v) else v for name, v in (self.inputs | columns).items()}
+        modes = {}
+        for state in (state for state in self.model.flat if state not in exact):
+            usual = self._mode(state, typical, rows)
+            usual = Modes(np.repeat(usual.mode, self.size), np.repeat(usual.sd, self.size))
+            own = follow_modes(self._seen_alone(state, by_particle, rows), usual, state in self.model.logged)
+            modes[state] = Modes(own.mode, np.where(np.isnan(own.sd), usual.sd, own.sd))
+
+        def proposal(state: str) -> tuple[np.ndarray, np.ndarray]:
+            standard = rng.logistic(size=self.size)
+            working = modes[state].mode + PROPOSAL_SCALE * modes[state].sd * standard
+            log_proposal = -np.abs(standard) - 2 * np.log1p(np.exp(-np.abs(standard)))
+            return np.exp(working) if state in self.model.logged else working, log_proposal
+
+        def log_density(at: dict[str, np.ndarray]) -> np.ndarray:
+            found = sum(block for row in rows for block in self._row_densities(self.inputs | at | row))
+            return np.where(np.isfinite(found), found, -np.inf)
+
+        log_proposals = {}
+        for state in modes:
+            columns[state], log_proposals[state] = proposal(state)
+        current = log_density(columns)
+        for state in [*modes] * METROPOLIS_STEPS:
+            candidate, log_proposal = proposal(state)
+            proposed = log_density(columns | {state: candidate})
+            log_ratio = (proposed - log_proposal) - (current - log_proposals[state])
+            accepted = np.log(rng.random(self.size)) < log_ratio
+            columns[state] = np.where(accepted, candidate, columns[state])
+            log_proposals[state] = np.where(accepted, log_proposal, log_proposals[state])
+            current = np.where(accepted, proposed, current)
+        self.put(columns)
+
     def _read_exactly(self, row: dict[str, Any]) -> dict[str, np.ndarray]:
         """The flat states that an exact observation in this row gives outright."""
         found = {}
@@ -190,19 +236,23 @@ class ParticleSystem(Particles):
                 found[reading.state] = np.broadcast_to(evaluate(reading.value, row | {SEEN: y}), self.size)
         return found
 
+    def _seen_alone(self, state: str, known: dict[str, Any], rows: list[dict[str, Any]]) -> LogDensity:
+        """The log density of the observables that see this flat state and no other, on the state's working scale."""
+        others = set(self.model.flat) - {state}
+        alone = {name: usual_part(e) for name, e in self.model.observe.items() if e.names.isdisjoint(others)}
+        term = Evaluator([row_density(replace(self.model, observe=alone), self.model.logged & {state})])
+
+        def log_density(x: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(sum(term(known | row | {state: x})[0] for row in rows), x.shape)
+
+        return log_density
+
     def _mode(self, state: str, typical: dict[str, Any], rows: list[dict[str, Any]]) -> Modes:
         """Where the observables that see this flat state, and no other, put it.
 
         The search is always made afresh, or a seed's result would depend on what this worker had filtered before.
         """
-        others, logged = set(self.model.flat) - {state}, state in self.model.logged
-        alone = {name: usual_part(e) for name, e in self.model.observe.items() if e.names.isdisjoint(others)}
-        term = Evaluator([row_density(replace(self.model, observe=alone), self.model.logged & {state})])
-
-        def log_density(x: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(sum(term(typical | row | {state: x})[0] for row in rows), x.shape)
-
-        found = find_modes(log_density, logged)
+        found = find_modes(self._seen_alone(state, typical, rows), state in self.model.logged)
         if np.isfinite(found.sd[0]):
             self._located.add(state)
         elif state not in self._located:  # otherwise the fault is in these values, and the particles just die
