@@ -134,6 +134,13 @@ def test_the_steps_serve_flows_and_a_parameter_for_each_particle():
     assert model.log_density(rates, x, 1) == pytest.approx(stats.poisson(deaths).logpmf(5))
 
 
+def test_a_flat_start_leaves_each_particle_with_its_own_parameters():
+    equations = {"initial": {"x": "flat"}, "step": {"x": "normal(x, 1)"}, "observe": {"y": "normal(x + bias, 1)"}}
+    model = popfit.load_spec({"model": equations, "parameters": {"bias": 0}}, data=pd.DataFrame({"y": [3, 5, 4]}))
+    bias = np.linspace(-2, 2, 2000)
+    assert stats.kstest(model.initial({"bias": bias}, 2000, 1)[:, 0] + bias, stats.norm(3).cdf).pvalue > 0.001
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -46,8 +46,7 @@ class Simulator:
 
     With `varying`, `values` may be (size, parameters): a parameter vector for each simulation. `process_noise=False`
     follows the skeleton, and `observation_noise=False` gives expected observations. An `ode` always follows its
-    skeleton, but from a start that is drawn if it is random, as random effects are. `in_place` is as for
-    `ParticleSystem.start`.
+    skeleton, but from a start that is drawn if it is random, as random effects are.
     """
 
     def __init__(
@@ -59,7 +58,6 @@ class Simulator:
         varying: bool = False,
         process_noise: bool = True,
         observation_noise: bool = True,
-        in_place: bool = False,
     ) -> None:
         model = problem.model
         values = size * len(series) * (len(model.tracked) + len(model.observe))
@@ -74,7 +72,7 @@ class Simulator:
             model = replace(model, observe={name: without_noise(e) for name, e in model.observe.items()})
         self.problem, self.model, self.series, self.size = problem, model, series, size
         self.system: ParticleSystem | None = None
-        self._in_place = in_place
+        self._varying = varying
         if process_noise and model.kind != "ode":
             program = build_program(model, filtering=False).per_particle(model.parameters if varying else ())
             self.system = ParticleSystem(with_errors, series, size, engine, program)
@@ -96,7 +94,7 @@ class Simulator:
         if self.system is None:
             out = self._solved(inputs, values.ndim > 1, seed, after)
         else:
-            self.system.start(inputs, seed, in_place=self._in_place)
+            self.system.start(inputs, seed, in_place=self._varying)
             if after is not None:
                 self.system.put(dict(zip(self.model.tracked, after[1], strict=True)))
             out = self.system.kernel.simulate(first, len(self.series))

@@ -77,7 +77,7 @@ def test_a_flat_start_keeps_each_simulation_with_its_parameters():
     model = {"initial": {"N": "flat"}, "step": {"N": "N * exp(normal(0, 0.1))"}, "observe": {"y": "poisson(q * N)"}}
     spec = {"model": model, "parameters": {"q": {"start": 1, "min": 0}}}
     problem, q = load(spec, (), pd.DataFrame({"y": [3, 5, 4]})), np.geomspace(0.01, 100, 4000)
-    simulator = Simulator(problem, problem.series[0], len(q), "numpy", varying=True, in_place=True)
+    simulator = Simulator(problem, problem.series[0], len(q), "numpy", varying=True)
     first = simulator.run(q[:, None], 1).states[0, 0]
     assert stats.kstest(q * first, stats.gamma(3).cdf).pvalue > 0.001
 

@@ -33,7 +33,7 @@ class ParticleSteps:
 
     def initial(self, values: np.ndarray, seed: int) -> np.ndarray:
         """Draws of the state at t0. A flat state is drawn given the first observation."""
-        self._starting.start(self.problem.inputs(values, self.series), seed)
+        self._starting.start(self.problem.inputs(values, self.series), seed, in_place=values.ndim > 1)
         columns = self._starting.columns()
         return np.array([columns[name] for name in self.problem.model.tracked]).reshape(-1, self.size).T
 

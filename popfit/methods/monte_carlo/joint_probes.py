@@ -60,10 +60,7 @@ class ProbeSimulator:
 
     def __init__(self, problem: Problem, probes: JointProbes, size: int, runs: int, varying: bool = False) -> None:
         self.probes = probes
-        in_place = varying and (len(problem.series) > 1 or bool(problem.model.effects))
-        self._sources = [
-            LazySimulator(problem, series, size, runs, varying=varying, in_place=in_place) for series in probes.series
-        ]
+        self._sources = [LazySimulator(problem, series, size, runs, varying=varying) for series in probes.series]
 
     def run(self, values: np.ndarray, seed: int, strict: bool = False) -> np.ndarray:
         """As (simulations, probes)."""
