@@ -135,7 +135,7 @@ def compare(jobs: list[str], commands: dict[str, list[str]], folder: Path, repea
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join([*ROWS, *MEASURES])} (default: all)")
-    parser.add_argument("--data", type=Path, help="a folder with the files that jobs.py names (default: simulate them)")
+    parser.add_argument("--data", type=Path, help="a folder with any of the files that jobs.py names")
     parser.add_argument("--pypomp", default=sys.executable, metavar="PYTHON", help="a Python with the peers")
     parser.add_argument("--repeats", type=int, default=5, help="timed runs, of which the fastest is shown")
     arguments = parser.parse_args()
@@ -143,9 +143,12 @@ def main() -> None:
         parser.error("give known jobs, and 2 repeats or more")
     jobs = arguments.jobs or [*ROWS, *MEASURES]
     with tempfile.TemporaryDirectory() as scratch:
-        folder = (arguments.data or Path(scratch)).resolve()
-        if not arguments.data:
-            make_data(folder)
+        folder = Path(scratch, "data").resolve()
+        folder.mkdir()
+        make_data(folder)
+        for own in [arguments.data / file.name for file in folder.iterdir()] if arguments.data else []:
+            if own.exists():
+                shutil.copyfile(own, folder / own.name)
         agreed = compare([job for job in jobs if job in ROWS], peers(arguments.pypomp), folder, arguments.repeats)
         for measure in (MEASURES[job] for job in jobs if job in MEASURES):
             print("\n| measure | figure |\n| --- | --- |")
