@@ -37,11 +37,11 @@ def as_html(result: Result) -> str:
 def plot(result: Result, name: str | None) -> dict[str, Figure] | Figure:
     from popfit.report.plots import figures
 
-    drawn = figures(result)
+    drawn = figures(result, only=name)
     if name is None:
         return drawn
     if name not in drawn:
-        raise InputError(f"this result has no plot '{shorten(name)}'", suggest(name, drawn))
+        raise InputError(f"this result has no plot '{shorten(name)}'", suggest(name, figures(result)))
     return drawn[name]
 
 

@@ -78,12 +78,12 @@ _SAVING: dict[str, Any] = {
 }
 
 
-def figures(result: Result) -> dict[str, Figure]:
+def figures(result: Result, only: str | None = None) -> dict[str, Figure]:
     """The result's figures, by the names of their files. They are unknown to pyplot, and nothing is written."""
     found: dict[str, Figure] = {}
     for name, plot, make in _planned(result):
         try:
-            if (figure := make()) is not None:
+            if only in (None, name) and (figure := make()) is not None:
                 found[name] = figure
         except _UNDRAWABLE as error:
             warnings.warn(f"[no-plot] {_failure(name, plot, error).message}", PopfitWarning, stacklevel=2)
