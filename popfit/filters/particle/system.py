@@ -172,10 +172,8 @@ class ParticleSystem(Particles):
         columns |= exact
         typical |= {state: np.median(column) for state, column in exact.items()}
         for state in (state for state in self.model.flat if state not in exact):
-            located, standard = self._mode(state, typical, rows), rng.logistic(size=self.size)
-            working = located.mode[0] + PROPOSAL_SCALE * located.sd[0] * standard
-            columns[state] = np.exp(working) if state in self.model.logged else working
-            log_proposals[block_of[state]] -= np.abs(standard) + 2 * np.log1p(np.exp(-np.abs(standard)))
+            columns[state], log_proposal = self._proposed(state, self._mode(state, typical, rows), rng)
+            log_proposals[block_of[state]] += log_proposal
         by_row = [self._row_densities(self.inputs | columns | row) for row in rows]
         for block, log_proposal in enumerate(log_proposals):
             log_weights = sum(densities[block] for densities in by_row) - log_proposal
@@ -203,22 +201,16 @@ class ParticleSystem(Particles):
             own = follow_modes(self._seen_alone(state, by_particle, rows), usual, state in self.model.logged)
             modes[state] = Modes(own.mode, np.where(np.isnan(own.sd), usual.sd, own.sd))
 
-        def proposal(state: str) -> tuple[np.ndarray, np.ndarray]:
-            standard = rng.logistic(size=self.size)
-            working = modes[state].mode + PROPOSAL_SCALE * modes[state].sd * standard
-            log_proposal = -np.abs(standard) - 2 * np.log1p(np.exp(-np.abs(standard)))
-            return np.exp(working) if state in self.model.logged else working, log_proposal
-
         def log_density(at: dict[str, np.ndarray]) -> np.ndarray:
             found = sum(block for row in rows for block in self._row_densities(self.inputs | at | row))
             return np.where(np.isfinite(found), found, -np.inf)
 
         log_proposals = {}
         for state in modes:
-            columns[state], log_proposals[state] = proposal(state)
+            columns[state], log_proposals[state] = self._proposed(state, modes[state], rng)
         current = log_density(columns)
         for state in [*modes] * METROPOLIS_STEPS:
-            candidate, log_proposal = proposal(state)
+            candidate, log_proposal = self._proposed(state, modes[state], rng)
             proposed = log_density(columns | {state: candidate})
             log_ratio = (proposed - log_proposal) - (current - log_proposals[state])
             accepted = np.log(rng.random(self.size)) < log_ratio
@@ -226,6 +218,13 @@ class ParticleSystem(Particles):
             log_proposals[state] = np.where(accepted, log_proposal, log_proposals[state])
             current = np.where(accepted, proposed, current)
         self.put(columns)
+
+    def _proposed(self, state: str, around: Modes, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Logistic draws of a flat state around its modes, and their log densities up to a constant."""
+        standard = rng.logistic(size=self.size)
+        working = around.mode + PROPOSAL_SCALE * around.sd * standard
+        log_proposal = -np.abs(standard) - 2 * np.log1p(np.exp(-np.abs(standard)))
+        return np.exp(working) if state in self.model.logged else working, log_proposal
 
     def _read_exactly(self, row: dict[str, Any]) -> dict[str, np.ndarray]:
         """The flat states that an exact observation in this row gives outright."""
